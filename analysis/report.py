@@ -1,0 +1,86 @@
+"""A run's page: one file that needs no network, and stays small however large the run."""
+
+import base64
+import io
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+import records
+from analysis import figures
+from analysis.summary import interval
+from records import Row
+from sources.images import open_image
+from terminal import UserError, printable, word_diff
+
+METHODS = {"redraft": "ReDraft", "sft": "SFT", "rs": "RS", "opsd": "OPSD", "grpo": "GRPO"}
+
+
+def inline(data: bytes, kind: str = "png") -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+
+
+def thumbnail(path: Path) -> str:
+    try:
+        image = open_image(path, 280 * 210)
+    except UserError:
+        return ""
+    image.save(buffer := io.BytesIO(), "JPEG", quality=80 if image.width > 150 else 95)
+    return inline(buffer.getvalue(), "jpeg")
+
+
+def render(template: str, path: Path, **values: Any) -> None:
+    """Everything that goes into a page is escaped."""
+    pages = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    pages.globals.update(interval=interval, inline=inline, thumbnail=thumbnail, word_diff=word_diff)
+    with records.atomically(path) as partial:
+        partial.write_text(printable(pages.get_template(template).render(values)), encoding="utf-8")
+
+
+def some(rows: Iterable[Row], kind: Callable[[Row], object], most: int) -> list[Row]:
+    """The first few rows of each kind, taken in turn. Nothing is picked for looking good."""
+    kinds = defaultdict(list)
+    for row in rows:
+        if len(kinds[kind(row)]) < most:
+            kinds[kind(row)].append(row)
+    return [members[i] for i in range(most) for members in kinds.values() if i < len(members)][:most]
+
+
+def write(out: Path, metrics: Row) -> None:
+    log, config = list(records.read_rows(out / "log.jsonl")), records.read_json(out / "config.json")
+
+    def rollouts(outcome: str, most: int) -> list[Row]:
+        rows = (row for row in records.read_rows(out / "rollouts.jsonl") if row["outcome"] == outcome)
+        return some(rows, lambda row: (row["task"], row["reason"]), most)
+
+    changes = sorted(records.read_rows(out / "changes.jsonl"), key=lambda row: row["change"])
+    plots = {
+        "Training loss": figures.training(log, ["loss"], "loss"),
+        "GRPO's rewards": figures.rewards(log),
+        "Accuracy along the way": figures.curve(metrics["curve"]) if len(metrics.get("curve", ())) > 2 else None,
+    }
+    galleries = {
+        "Repaired: the revision is the target": rollouts("repaired", 4),
+        "Kept: the draft was already right": rollouts("kept", 2),
+        "Dropped: no target": rollouts("dropped", 6),
+        "Targets: the references": some(records.read_rows(out / "targets.jsonl"), lambda row: row["task"], 3)
+        if config["method"] == "sft"
+        else [],
+    }
+    render(
+        "report.html",
+        out / "report.html",
+        out=out,
+        m=metrics,
+        config=config,
+        method=METHODS[config["method"]] + "*" * bool(config["reviser"]),
+        plots=plots,
+        galleries=galleries,
+        changes=changes,
+        shown=some(changes, lambda row: (row["task"], row["change"] < 0), 8),
+    )

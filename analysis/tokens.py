@@ -1,0 +1,73 @@
+"""What the model makes of a run's text: perplexity under the frozen base, and OPSD's credit for each token."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from itertools import islice
+from pathlib import Path
+from statistics import median
+
+import torch
+
+import records
+from objectives import OPSD_TEMPERATURE, surprise
+from policy import Policy, batches
+from records import Row
+from settings import Settings
+from tasks import Prompt
+from terminal import UserError, progress
+
+
+def policy_of(run: Path, **changes: object) -> Policy:
+    """A finished run's model with its adapter, on whatever this machine has."""
+    config = records.read_run(run)[0]
+    saved = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
+    policy = Policy(
+        replace(
+            Settings(**saved), **{"adapter": run, "device": "auto", "dtype": "auto", "checkpointing": False, **changes}
+        )
+    )  # type: ignore[arg-type]
+    if policy.key != config["model_key"]:
+        raise UserError(f"{config['model']} is no longer the model that {run} was trained on.")
+    return policy
+
+
+def perplexities(policy: Policy, pairs: Sequence[tuple[Prompt, str]]) -> list[float]:
+    def work(size: int) -> list[float]:
+        found = []
+        for part in progress(batches(pairs, size), "perplexity", len):
+            responses = [policy.tokens(text) for _, text in part]
+            losses = surprise(policy, [prompt for prompt, _ in part], responses).split(list(map(len, responses)))
+            found += [loss.mean().exp().item() for loss in losses]
+        return found
+
+    with torch.no_grad(), policy.base():
+        return policy.fitting("score", work)
+
+
+def median_perplexities(run: Path, n: int) -> Row:
+    """Of the reference, the wrong draft and the revision of the same `n` repaired prompts."""
+    repaired = [row for row in records.read_rows(run / "rollouts.jsonl") if row["outcome"] == "repaired"]
+    rows, policy = list(islice(repaired, 0, None, max(1, len(repaired) // n)))[:n], policy_of(run, adapter=None, rank=0)
+    texts = {
+        kind: [(records.from_row(row, run).prompt, row[kind]) for row in rows]
+        for kind in ("reference", "draft", "revision")
+    }
+    return {"prompts": len(rows)} | {kind: median(perplexities(policy, pairs)) for kind, pairs in texts.items()}
+
+
+def credit(run: Path) -> list[Row]:
+    """log p_teacher - log p_student for each token of a few fresh samples from the trained model."""
+    policy, rows = policy_of(run), list(records.read_rows(run / "examples.jsonl"))
+    for seed, row in enumerate(rows):
+        example, s = records.from_row(row, run), policy.settings
+        ids = policy.generate([example.prompt], seed, temperature=OPSD_TEMPERATURE)[0].ids
+        with torch.no_grad():
+            student = surprise(policy, [example.prompt], [ids], OPSD_TEMPERATURE)
+            with policy.base(s.teacher == "base"):
+                teacher = surprise(policy, [example.teacher_prompt(s.prompts)], [ids], OPSD_TEMPERATURE)
+        row["tokens"] = [
+            (policy.tokenizer.decode([i]), c)
+            for i, c in zip(ids, (student - teacher).tolist())
+            if i not in policy.stops
+        ]
+    return rows

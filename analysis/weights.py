@@ -1,0 +1,100 @@
+"""The size, direction and spectrum of an update, from its LoRA factors. The update itself, B A, is never formed."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file
+from torch import Tensor
+
+import records
+
+Factors = tuple[Tensor, Tensor]  # B (out, rank), already scaled, and A (rank, in)
+Update = dict[str, Factors]
+
+
+def module(key: str) -> str:
+    """The same name for a matrix in an adapter and in a checkpoint of any age: `layers.0.mlp.up_proj`."""
+    return re.sub(r"^(?:base_model\.|model\.|language_model\.)*|(?:\.lora_[AB])?\.weight$", "", key)
+
+
+def group(name: str) -> str:
+    return "projector" if "merger" in name else "vision" if name.startswith("visual") else "language"
+
+
+def depth(name: str) -> str:
+    """`language 12`, `vision 3` or `projector 0`."""
+    return f"{group(name)} {0 if 'merger' in name else name.split('.')[1 + name.startswith('visual')]}"
+
+
+def load(adapter: Path) -> Update:
+    config, tensors = (
+        records.read_json(adapter / "adapter_config.json"),
+        load_file(adapter / "adapter_model.safetensors"),
+    )
+    scale = config["lora_alpha"] / config["r"] ** (0.5 if config.get("use_rslora") else 1)
+    return {
+        module(key): (scale * B.double(), tensors[key.replace("lora_B", "lora_A")].double())
+        for key, B in tensors.items()
+        if "lora_B" in key
+    }
+
+
+def base_squares(folder: Path) -> dict[str, float]:
+    """The squared norm of each of the base's weights, read one at a time."""
+    squares = {}
+    for path in folder.glob("model*.safetensors"):
+        with safe_open(path, "pt") as file:
+            squares |= {
+                module(key): file.get_tensor(key).float().square().sum().item()
+                for key in file.keys()
+                if "embed" not in key and "lm_head" not in key
+            }
+    return squares
+
+
+def inner(x: Factors, y: Factors) -> float:
+    """<B A, B' A'> is the sum of the entries of (B^T B') * (A A'^T), each only (rank, rank)."""
+    return ((x[0].T @ y[0]) * (x[1] @ y[1].T)).sum().item()
+
+
+def totals(values: dict[str, float], by: Callable[[str], str]) -> dict[str, float]:
+    sums: dict[str, float] = defaultdict(float)
+    for name, value in values.items():
+        sums[by(name)] += value
+    return sums
+
+
+def size(update: Update, base: dict[str, float], by: Callable[[str], str] = group) -> dict[str, float]:
+    """|update| / |base| over the adapted matrices of each group, whose squares are summed before dividing."""
+    squares = totals({name: base[name] for name in update}, by)
+    return {
+        key: math.sqrt(value / squares[key])
+        for key, value in totals({name: inner(x, x) for name, x in update.items()}, by).items()
+    }
+
+
+def direction(a: Update, b: Update) -> dict[str, float]:
+    """The cosine between two updates, in each group that both changed."""
+    ab, aa, bb = (
+        totals({name: inner(x[name], y[name]) for name in x.keys() & y.keys()}, group)
+        for x, y in ((a, b), (a, a), (b, b))
+    )
+    return {key: ab[key] / math.sqrt(aa[key] * bb[key]) for key in ab if aa[key] * bb[key]}
+
+
+def spectrum(update: Update) -> dict[str, float]:
+    """Effective rank, and the share of the norm in the top 1 and top 1% of directions: means over the language model."""
+    rows = []
+    for name, (B, A) in update.items():
+        sigma = torch.linalg.svdvals(torch.linalg.qr(B).R @ torch.linalg.qr(A.T).R.T)  # those of B A
+        if group(name) == "language" and sigma.any():
+            tops = (1, math.ceil(min(len(B), A.shape[1]) / 100))
+            rows.append(
+                [torch.special.entr(sigma / sigma.sum()).sum().exp(), *(sigma[:k].norm() / sigma.norm() for k in tops)]
+            )
+    return dict(zip(("effective rank", "top 1", "top 1%"), torch.tensor(rows).mean(0).tolist())) if rows else {}

@@ -1,0 +1,60 @@
+"""`python -m bench {speed,memory,scale}`. docs/performance.md has our figures."""
+
+import os
+import tempfile
+from json import dumps
+from pathlib import Path
+from typing import Literal
+
+import tyro
+
+import records
+from terminal import UserError, guarded, say
+
+
+def main(
+    what: Literal["speed", "memory", "scale"],
+    /,
+    json: bool = False,
+    qwen: Path | None = None,
+    size: Literal["tiny", "100m", "3b"] | None = None,
+    repeats: int = 3,
+    tokens: int = 200,
+    sampled: int = 4,
+    prompts: tuple[int, ...] = (4000, 40000),
+) -> None:
+    """Measure ReDraft on this machine, on its GPU if it has one.
+
+    Args:
+        what: The benchmark.
+        json: Print the figures as JSON.
+        qwen: A folder with Qwen2.5-VL-3B's config and tokenizer files; by default $REDRAFT_TEST_DATA/qwen2.5-vl-3b.
+        size: The stand-in; by default 100m for speed and 3b for memory.
+        repeats: Of each side of a race, for speed.
+        tokens: The length of a response, for memory.
+        sampled: How many of those tokens are really sampled. On a GPU, make it all of them.
+        prompts: The sizes of the runs, for scale.
+    """
+    files = qwen or Path(os.environ.get("REDRAFT_TEST_DATA", "")) / "qwen2.5-vl-3b"
+    if what != "scale" and not (files / "config.json").exists():
+        raise UserError("give --qwen a folder with Qwen2.5-VL-3B's config and tokenizer files. It needs no weights.")
+    from bench import memory, speed
+    from bench.standin import standin
+
+    with tempfile.TemporaryDirectory() as temporary:
+        work, size = Path(temporary), size or ("3b" if what == "memory" else "100m")
+        if what == "scale":
+            found = speed.scale(work, prompts)
+        else:
+            model = standin(files, records.shared_cache() / "standins" / size, size)
+            found = (
+                memory.measure(model, work, tokens, min(sampled, tokens))
+                if what == "memory"
+                else speed.measure(model, work, repeats)
+            )
+            found["standin"] = size
+    say(dumps(found, indent=1) if json else "\n".join(f"{name}: {value}" for name, value in found.items()))
+
+
+if __name__ == "__main__":
+    guarded(lambda: tyro.cli(main))

@@ -1,0 +1,118 @@
+"""The peak of live tensors in each kind of step, weights and optimiser included."""
+
+import gc
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import data_gen
+from objectives import Trainer
+from policy import Policy
+from records import Row
+from settings import Settings
+from tasks import TASKS, Prompt, Response, Task
+from terminal import say
+
+
+class LiveTensors(TorchDispatchMode):
+    """Adds up the storages that are alive on a device. It leaves out the CUDA context and the allocator's slack."""
+
+    def __init__(self, device: str) -> None:
+        super().__init__()
+        self.device, self.sizes, self.now, self.peak = device, dict[int, int](), 0, 0
+        gc.collect()
+        for thing in gc.get_objects():
+            if issubclass(type(thing), torch.Tensor):
+                self.add(thing)
+
+    def add(self, tensor: torch.Tensor) -> None:
+        storage = tensor.untyped_storage()
+        if tensor.device.type == self.device and id(storage) not in self.sizes:
+            self.sizes[id(storage)] = storage.nbytes()
+            self.now += storage.nbytes()
+            self.peak = max(self.peak, self.now)
+            weakref.finalize(storage, self.remove, id(storage))
+
+    def remove(self, key: int) -> None:
+        self.now -= self.sizes.pop(key)
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = op(*args, **(kwargs or {}))
+        for leaf in tree_leaves(result):
+            if isinstance(leaf, torch.Tensor):
+                self.add(leaf)
+        return result
+
+
+class Padded(Policy):
+    """Really samples a few tokens, then repeats them to full length: a CPU takes seconds for each token."""
+
+    length_wanted = 0
+
+    def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
+        samples = super().generate(prompts, seed, n, **options)
+        return [
+            replace(r, text=str(i), ids=(r.ids * self.length_wanted)[: self.length_wanted])
+            for i, r in enumerate(samples)
+        ]
+
+
+def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
+    """With responses of `tokens` tokens, of which `sampled` are really sampled; the cache for the rest is added."""
+    s = Settings(
+        task=("jigsaw",),
+        model=str(model),
+        quantize="nf4",
+        n=8,
+        eval_n=1,
+        micro_batch=1,
+        sample_batch=8,
+        max_new_tokens=sampled,
+        group=2,
+    )
+    policy, examples = Padded(s), data_gen.dataset(s, "jigsaw", work)[0]
+    policy.length_wanted = tokens
+    trainer = Trainer(policy, work / "no-checkpoint")
+    text = policy.tokenizer.decode((policy.tokens(examples[0].reference)[:-1] * tokens)[: tokens - 1])
+    TASKS["alternating"] = Task(
+        lambda response, _: response == "0"
+    )  # random weights earn no reward, and GRPO would skip
+
+    def step(method: str, batch: list[Any]) -> None:
+        policy.settings = replace(s, method=method)  # type: ignore[arg-type]
+        if trainer.step(batch, s.lr)["loss"] is None:
+            raise RuntimeError(f"the {method} step was skipped")
+
+    def peak(name: str, work: Callable[[], object], extra: int = 0) -> Row:
+        with LiveTensors(policy.device) as live:
+            work()
+        say(f"{name}: {(live.peak + extra) / 2**30:.2f} GiB", stderr=True)
+        return {name: round((live.peak + extra) / 2**30, 3)}
+
+    found = peak("weights_gib", lambda: None)
+    for weight in policy.adapter().values():  # as in mid-run: AdamW has its state, and the adapter is not zero
+        weight.grad = torch.ones_like(weight)
+    trainer.optimizer.step()
+    trainer.optimizer.zero_grad()
+    config = policy.model.config.text_config
+    cache_per_token = (
+        4 * config.num_hidden_layers * config.num_key_value_heads * config.hidden_size // config.num_attention_heads
+    )
+    revisions = [example.revision_prompt(text) for example in examples]
+    # Two responses a step, so that the second runs beside the first one's gradient.
+    found |= peak("train_gib", lambda: step("sft", [(example.prompt, text) for example in examples[:2]]))
+    found |= peak("opsd_gib", lambda: step("opsd", examples[:2]))
+    found |= peak("grpo_gib", lambda: step("grpo", [replace(examples[0], task="alternating")]))
+    found |= peak(
+        "revise_gib",
+        lambda: policy.generate(revisions, 0, temperature=s.temperature),
+        8 * (tokens - sampled) * cache_per_token,
+    )
+    details = {"response_tokens": tokens, "sampled_tokens": sampled, "hardware": policy.hardware()}
+    return {"peak_gib": max(found.values()), **found, **details}

@@ -1,0 +1,125 @@
+"""Our sampling and training against the plain ways, on the same weights, data and settings; and how a run scales."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from statistics import median
+
+import torch
+
+import data_gen
+from extras.export import conversation
+from objectives import Trainer
+from policy import Policy, batches
+from records import Row, to_row
+from settings import Settings, defaults_for
+from sources.images import open_image
+from tasks import Prompt
+from terminal import need, say
+
+
+def race(name: str, plain: Callable[[], object], ours: Callable[[], object], repeats: int) -> Row:
+    """Medians of alternating repeats, so that a busy machine slows both alike."""
+    seconds: tuple[list[float], list[float]] = [], []
+    for _ in range(repeats):
+        for times, work in zip(seconds, (plain, ours)):
+            start = time.perf_counter()
+            work()
+            if torch.cuda.is_available():
+                torch.cuda.synchronize()
+            times.append(time.perf_counter() - start)
+    theirs, mine = map(median, seconds)
+    say(f"{name}: {theirs / mine:.2f} ({theirs:.1f} s against {mine:.1f} s)", stderr=True)
+    return {name: round(theirs / mine, 2), name.replace("speedup", "seconds"): [round(theirs, 2), round(mine, 2)]}
+
+
+def plain_generate(policy: Policy, prompts: Sequence[Prompt], tokens: int) -> None:
+    """The loop of Qwen's model card, batched, with our sampling settings."""
+    for batch in batches(prompts, policy.settings.sample_batch):
+        texts = policy.processor.apply_chat_template(
+            [prompt.messages() for prompt in batch], add_generation_prompt=True
+        )
+        images = [open_image(image) for prompt in batch for image in prompt.images]
+        inputs = policy.processor(text=texts, images=images, padding=True, padding_side="left", return_tensors="pt").to(
+            policy.device
+        )
+        options = {
+            "do_sample": True,
+            "temperature": policy.settings.temperature,
+            "top_k": 0,
+            "pad_token_id": policy.stops[1],
+        }
+        policy.tokenizer.batch_decode(policy.model.generate(**inputs, max_new_tokens=tokens, **options)[:, -tokens:])
+
+
+def sampling(model: Path, work: Path, repeats: int) -> Row:
+    s = Settings(task=("jigsaw",), model=str(model), n=8, eval_n=1, sample_batch=8)
+    policy, (train, test) = Policy(s), data_gen.dataset(s, "jigsaw", work)
+
+    def versus(name: str, prompts: list[Prompt], n: int, tokens: int) -> Row:
+        def ours() -> None:
+            responses = policy.generate(prompts, 0, n, temperature=s.temperature, max_new_tokens=tokens)
+            assert max(len(r.ids) for r in responses) == tokens, "both sides must sample as many tokens"
+
+        return race(name, lambda: plain_generate(policy, [p for p in prompts for _ in range(n)], tokens), ours, repeats)
+
+    policy.generate([test[0].prompt], 0, temperature=0, max_new_tokens=2)  # loads, and warms up
+    found = versus("sampling_speedup", [test[0].prompt], 8, 32) | versus(
+        "sampling_speedup_200", [test[0].prompt], 8, 200
+    )
+    found |= versus("draft_speedup", [e.prompt for e in train], 1, 32)
+    found |= versus("revise_speedup", [e.revision_prompt(e.reference) for e in train], 1, 32)
+    for weight in policy.adapter().values():  # a trained adapter cannot be skipped
+        torch.nn.init.normal_(weight, std=0.01)
+    return found | versus("sampling_speedup_trained", [test[0].prompt], 8, 32) | {"hardware": policy.hardware()}
+
+
+def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
+    """One pass over the same examples, with the same adapter, precision, batch and checkpointing."""
+    trl, datasets = need("trl", "trl"), need("datasets", "datasets")
+    datasets.disable_progress_bars()
+    examples = data_gen.dataset(s, "jigsaw", work)[0]
+    ours, theirs = Policy(s), Policy(replace(s, checkpointing=False))
+    rows = [conversation(to_row(e, work) | {"target": e.reference}, work, s.max_pixels) for e in examples]
+    config = trl.SFTConfig(
+        str(work / "trl"), per_device_train_batch_size=s.batch, num_train_epochs=1, learning_rate=s.lr, max_length=None,
+        completion_only_loss=True, gradient_checkpointing=s.checkpointing, bf16=False, use_cpu=ours.device == "cpu",
+        save_strategy="no", logging_strategy="no", report_to="none", disable_tqdm=True,
+    )  # fmt: skip
+    data = datasets.Dataset.from_list(rows).cast_column("images", datasets.List(datasets.Image()))
+    peer = trl.SFTTrainer(theirs.model, config, train_dataset=data, processing_class=theirs.processor)
+    peer.remove_callback(need("transformers", "transformers").PrinterCallback)
+    trainer, items = Trainer(ours, work / "no-checkpoint"), [(e.prompt, e.reference) for e in examples]
+    return race(name, peer.train, lambda: [trainer.step(batch, s.lr) for batch in batches(items, s.batch)], repeats)
+
+
+def measure(model: Path, work: Path, repeats: int) -> Row:
+    found = sampling(model, work, repeats)
+    found |= training(
+        "training_speedup", replace(defaults_for("mini"), task=("jigsaw",), n=480, eval_n=1), work, repeats
+    )
+    s = Settings(task=("jigsaw",), model=str(model), n=2, eval_n=1, batch=2, micro_batch=2)
+    return found | training("training_speedup_standin", s, work, repeats)
+
+
+def scale(work: Path, sizes: Sequence[int]) -> Row:
+    """Whole ReDraft runs on the miniature, each in a process of its own, with nothing cached."""
+    found = {}
+    for n in sizes:
+        flags = ["--task", "counting", "--model", "mini", "--no-cache", "--n", str(n), "--out", str(work / f"run-{n}")]
+        start = time.perf_counter()
+        child = subprocess.Popen(
+            [sys.executable, str(Path(data_gen.__file__).with_name("train.py")), *flags], stdout=subprocess.DEVNULL
+        )
+        _, status, usage = os.wait4(child.pid, 0)
+        if status:
+            raise RuntimeError(f"the run of {n} prompts failed")
+        found[str(n)] = {
+            "seconds": round(time.perf_counter() - start),
+            "peak_rss_mib": usage.ru_maxrss >> (20 if sys.platform == "darwin" else 10),
+        }
+    return found

@@ -1,0 +1,42 @@
+"""Stand-ins: Qwen's real config, tokenizer and processor, with random weights, at full size or shrunk."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+import records
+
+# hidden, intermediate, layers, heads of the language model; then the same of the vision tower
+SIZES = {"tiny": ((64, 128, 2, 2), (32, 64, 2, 2)), "100m": ((384, 2048, 12, 6), (256, 688, 8, 4)), "3b": None}
+
+
+def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
+    """A model folder made from Qwen's `files`, unless it is already there. `changes` go into the config."""
+    if folder.exists():
+        return folder
+    config = json.loads((files / "config.json").read_bytes()) | changes
+    if shapes := SIZES[size]:
+        text, vision = shapes
+        config |= dict(
+            zip(("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"), text),
+            num_key_value_heads=text[3] // 2,
+        )
+        config["vision_config"] |= dict(zip(("hidden_size", "intermediate_size", "depth", "num_heads"), vision))
+        config["vision_config"] |= {"out_hidden_size": text[0], "fullatt_block_indexes": [vision[2] - 1]}
+        config["rope_scaling"]["mrope_section"] = [
+            share * text[0] // text[3] // 16 for share in (2, 3, 3)
+        ]  # half a head
+    with records.atomically(folder) as partial:
+        torch.manual_seed(0)
+        model = transformers.AutoModelForImageTextToText.from_config(
+            transformers.Qwen2_5_VLConfig(**config), dtype=torch.bfloat16
+        )
+        model.save_pretrained(partial)
+        for path in files.iterdir():
+            if path.name != "config.json" and not path.name.startswith("model") and path.is_file():
+                shutil.copyfile(path, partial / path.name)
+    return folder

@@ -1,0 +1,70 @@
+"""Hand a run to other tools: its targets as a data set, or its adapter merged into a 16-bit model."""
+
+import io
+from pathlib import Path
+from typing import Literal
+
+import tyro
+
+import records
+from records import Row
+from sources.images import open_image
+from tasks import inert
+from terminal import UserError, guarded, need, progress, say
+
+
+def conversation(row: Row, run: Path, max_pixels: int) -> Row:
+    """One target in TRL's conversational prompt-completion form, with its images upright and no larger than trained on."""
+    images = []
+    for name in row["images"]:
+        open_image(run / name, max_pixels).save(buffer := io.BytesIO(), "PNG", compress_level=1)
+        images.append({"bytes": buffer.getvalue(), "path": None})
+    completion = [{"role": "assistant", "content": [{"type": "text", "text": inert(row["target"])}]}]
+    return {"images": images, "prompt": records.from_row(row, run).prompt.messages(), "completion": completion}
+
+
+def targets(run: Path, folder: Path) -> None:
+    datasets, parquet, arrow = (need(name, "datasets") for name in ("datasets", "pyarrow.parquet", "pyarrow"))
+    rows, max_pixels = list(records.read_rows(run / "targets.jsonl")), records.read_run(run)[0]["max_pixels"]
+    if not rows:
+        raise UserError(f"{run} has no targets. Those of redraft, rs and sft can be exported.")
+    text = datasets.Value("string")
+    turns = datasets.List({"role": text, "content": datasets.List({"type": text, "text": text})})
+    schema = datasets.Features(images=datasets.List(datasets.Image()), prompt=turns, completion=turns).arrow_schema
+    folder.mkdir()
+    with parquet.ParquetWriter(folder / "train.parquet", schema) as writer:
+        for start in progress(range(0, len(rows), 100), "export"):
+            writer.write_table(
+                arrow.Table.from_pylist(
+                    [conversation(row, run, max_pixels) for row in rows[start : start + 100]], schema
+                )
+            )
+
+
+def merged(run: Path, folder: Path) -> None:
+    from analysis.tokens import policy_of
+
+    if not (run / "adapter").exists():
+        raise UserError(f"{run} has no adapter.")
+    policy_of(run, device="cpu", dtype="bfloat16", quantize="none").save_merged(
+        folder
+    )  # 4 bits would round the update away
+
+
+def main(what: Literal["targets", "merged"], run: Path, /, out: Path) -> None:
+    """Export from a finished run.
+
+    Args:
+        what: Its targets, for TRL and datasets; or its model, merged, for vLLM and lmms-eval.
+        run: The run's folder.
+        out: A new folder.
+    """
+    if out.exists():
+        raise UserError(f"{out} exists, and is never overwritten. Choose another --out.")
+    with records.atomically(out) as folder:
+        (targets if what == "targets" else merged)(run, folder)
+    say(f"Exported to {out}.")
+
+
+if __name__ == "__main__":
+    guarded(lambda: tyro.cli(main))

@@ -1,0 +1,27 @@
+"""Fine-tune all of a model's weights on exported targets, as the paper does, on as many GPUs as accelerate has.
+
+    accelerate launch extras/trl_sft.py --model Qwen/Qwen2.5-VL-3B-Instruct --targets TARGETS --output_dir OUT
+
+Any other flag of TRL's SFTConfig may follow. The paper's batch is 32: per device, times devices, times accumulation.
+"""
+
+from dataclasses import dataclass
+
+from datasets import load_dataset
+from trl import SFTConfig, SFTTrainer, TrlParser
+
+
+@dataclass
+class Inputs:
+    model: str
+    targets: str
+
+
+if __name__ == "__main__":
+    parser = TrlParser((Inputs, SFTConfig))
+    parser.set_defaults(learning_rate=1e-5, num_train_epochs=1, report_to="none")
+    inputs, config = parser.parse_args_and_config()
+    config.max_length = None  # truncation would cut image tokens
+    trainer = SFTTrainer(inputs.model, config, train_dataset=load_dataset(inputs.targets, split="train"))
+    trainer.train()
+    trainer.save_model()

@@ -1,0 +1,80 @@
+"""Pretrain the miniature from nothing. Stopped at any point, it resumes."""
+
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+
+import torch
+import tyro
+
+import records
+from mini import blank
+from mini.lessons import fingerprint, lessons
+from objectives import Term, backward
+from policy import Policy, this_machine
+from settings import MINI, defaults_for
+from terminal import guarded, progress, say
+
+SAVE_EVERY = 100  # steps
+
+
+def main(steps: int = 3600, lr: float = 3e-3, out: Path = MINI, work: Path = Path("runs/pretraining")) -> None:
+    """Pretrain the miniature.
+
+    Args:
+        steps: Batches of lessons to learn from.
+        lr: The peak learning rate.
+        out: Where the finished model goes.
+        work: Where its checkpoints are kept meanwhile.
+    """
+    work = work / records.digest(steps, lr, fingerprint(), Path(blank.__file__))
+    if not (work / "blank").exists():
+        with records.atomically(work / "blank") as folder:
+            blank.create(folder)
+    policy = Policy(replace(defaults_for("mini"), model=str(work / "blank"), dtype="float32", rank=0, micro_batch=14))
+    model = policy.model
+    model.set_attn_implementation("eager")  # on a CPU, the fused kernel's backward pass is slow in bfloat16
+    hidden = {
+        name: w for name, w in model.named_parameters() if w.ndim == 2 and "embed" not in name and "lm_head" not in name
+    }
+    rest = {name: w for name, w in model.named_parameters() if name not in hidden}
+    optimizers = {  # each with its share of the learning rate
+        torch.optim.Muon(hidden.values(), weight_decay=0.05, adjust_lr_fn="match_rms_adamw"): 1.0,
+        torch.optim.AdamW(
+            [rest.pop("model.visual.patch_embed.proj.weight")], weight_decay=0.0
+        ): 0.2,  # more drowns small objects
+        torch.optim.AdamW(rest.values(), weight_decay=0.0, fused=True): 1.0,
+    }
+    parts, start = [model, *optimizers], 0
+    if (work / "checkpoint.pt").exists():
+        start, *states = torch.load(work / "checkpoint.pt", weights_only=True)
+        for part, state in zip(parts, states):
+            part.load_state_dict(state)
+        say(f"Resuming at step {start}.")
+
+    losses = []
+    for step in progress(range(start, steps), "pretrain"):
+        batch = [(prompt, policy.tokens(response)) for prompt, response in lessons(step)]
+        # Between a mean over tokens and one over responses, so that one-word answers are not drowned out.
+        terms = [Term(prompt, ids, len(ids) ** -0.5 / len(batch)) for prompt, ids in batch]
+        with torch.autocast("cpu", enabled=this_machine()[2]):
+            losses.append(backward(policy, terms))
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        for optimizer, share in optimizers.items():
+            optimizer.param_groups[0]["lr"] = share * lr * min((step + 1) / 100, 1, 2 * (1 - step / steps))
+            optimizer.step()
+        if (step + 1) % SAVE_EVERY == 0:
+            with records.atomically(work / "checkpoint.pt") as partial:
+                torch.save([step + 1, *(part.state_dict() for part in parts)], partial)
+            say(f"step {step + 1}: loss {fmean(losses[-SAVE_EVERY:]):.3f}")
+
+    model.to(torch.bfloat16).save_pretrained(out)
+    policy.processor.save_pretrained(out)
+    records.write_json(out / "taught.json", {"steps": steps, "lr": lr, "fingerprint": fingerprint()})
+    shutil.rmtree(work)
+    say(f"The miniature is in {out}: {model.num_parameters():,} parameters.")
+
+
+if __name__ == "__main__":
+    guarded(lambda: tyro.cli(main))

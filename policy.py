@@ -1,0 +1,421 @@
+"""Load, sample, score. The one file of the method that knows about transformers, peft, bitsandbytes and devices."""
+
+import gc
+import hashlib
+import logging
+import os
+import platform
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+# transformers, and on some CPUs bitsandbytes, would fetch code from the hub through `kernels`, and warn when they cannot.
+os.environ["USE_HUB_KERNELS"] = "0"
+sys.modules.setdefault("kernels", None)  # type: ignore[arg-type]
+logging.getLogger("bitsandbytes").setLevel(logging.ERROR)
+
+import peft
+import torch
+import transformers
+from accelerate.utils.memory import should_reduce_batch_size
+from huggingface_hub import snapshot_download
+from PIL import Image, ImageOps
+from torch import Tensor
+
+import records
+from settings import MINI, Settings, adapter_folder
+from sources.images import open_image
+from tasks import Prompt, Response, inert
+from terminal import UserError, progress, say
+
+transformers.logging.set_verbosity_error()
+transformers.logging.disable_progress_bar()
+
+T = TypeVar("T")
+SLICE = 2**24  # elements in the widest tensor that one slice of a prefill or of the logits may make
+LANGUAGE = r"model\.language_model\.layers\.\d+\.(self_attn\.[qkvo]|mlp\.(gate|up|down))_proj"
+VISION = r"model\.visual\.(blocks\.\d+\.(attn\.(qkv|proj)|mlp\.(gate|up|down)_proj)|merger\.mlp\.[02])"
+NON_FINITE = "A --lr that is too high does that, and so does an overflow in float16, which --dtype float32 avoids."
+
+
+def choose_hardware(s: Settings, gpu: tuple[int, int] | None, mps: bool, cpu_bf16: bool) -> tuple[str, str, bool]:
+    """(device, dtype, whether to use NF4), from a CUDA GPU's compute capability and what else the machine has."""
+    present = [device for device, has in (("cuda", gpu), ("mps", mps), ("cpu", True)) if has]
+    device = present[0] if s.device == "auto" else s.device
+    if device not in present:
+        raise UserError(f"--device {device} is not available to PyTorch here. It has: {', '.join(present)}.")
+    # Cards before Ampere only emulate bfloat16, though is_bf16_supported() says yes on them.
+    best = {
+        "cuda": "bfloat16" if gpu and gpu[0] >= 8 else "float16",
+        "mps": "bfloat16",
+        "cpu": "bfloat16" if cpu_bf16 else "float32",
+    }
+    return (
+        device,
+        best[device] if s.dtype == "auto" else s.dtype,
+        s.quantize == "nf4" or (s.quantize, device) == ("auto", "cuda"),
+    )
+
+
+def this_machine() -> tuple[tuple[int, int] | None, bool, bool]:
+    gpu = torch.cuda.get_device_capability() if torch.cuda.is_available() else None
+    return gpu, torch.backends.mps.is_available(), torch.cpu._is_avx512_bf16_supported()
+
+
+def locate(model: str) -> tuple[Path, str]:
+    """The folder of a model's files, and a key for their content."""
+    folder = MINI if model == "mini" else Path(model)
+    if folder.is_dir():
+        key = records.digest(sorted(path for path in folder.glob("[!.]*") if path.is_file()))
+    elif model.count("/") != 1 or model[0] in "./~" or folder.parent.is_dir():
+        raise UserError(
+            f"there is no folder {model}. A model is mini, a folder, or a hub id such as Qwen/Qwen2.5-VL-7B-Instruct."
+        )
+    else:
+        try:
+            folder = Path(snapshot_download(model, allow_patterns=["*.json", "*.jinja", "*.txt", "*.safetensors"]))
+        except Exception as error:
+            raise UserError(f"cannot get {model} from the hub: {str(error).splitlines()[0]}") from None
+        key = folder.name  # the revision's commit
+    if (
+        not any(folder.glob("model*.safetensors"))
+        or records.read_json(folder / "config.json").get("model_type") != "qwen2_5_vl"
+    ):
+        raise UserError(f"{model} is not a Qwen2.5-VL model with safetensors weights.")
+    return folder, key
+
+
+def batches(items: Sequence[T], size: int) -> list[Sequence[T]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+class Policy:
+    """A model with a LoRA adapter (none at rank 0). It loads when first needed."""
+
+    def __init__(self, s: Settings, work: Path | None = None, cache: Path | None = None) -> None:
+        """Samples are kept in `work`, so that a run can resume; the untrained model's go to `cache`, to be shared."""
+        self.settings, self.work, self.cache = s, work, cache or work
+        self.device, self.dtype, self.nf4 = choose_hardware(s, *this_machine())
+        self.folder, self.key = locate(s.model)
+        self.processor = transformers.AutoProcessor.from_pretrained(self.folder, trust_remote_code=False)
+        self.tokenizer = self.processor.tokenizer
+        self.stops = self.tokenizer.convert_tokens_to_ids(["<|im_end|>", "<|endoftext|>"])  # the second also pads
+        self.sizes = {"sample": s.sample_batch, "score": s.micro_batch}
+        self.set_aside: dict[str, Tensor] = {}
+
+    def resolved(self) -> dict[str, Any]:
+        """The settings that were left to the machine, and keys for the content of the model's files."""
+        found = {
+            "device": self.device,
+            "dtype": self.dtype,
+            "quantize": "nf4" if self.nf4 else "none",
+            "model_key": self.key,
+        }
+        if folder := self.settings.adapter and adapter_folder(self.settings.adapter):
+            found |= {
+                "rank": records.read_json(folder / "adapter_config.json")["r"],
+                "adapter_key": records.digest(folder / "adapter_model.safetensors"),
+            }
+        return found
+
+    def hardware(self) -> str:
+        names = {
+            "cuda": torch.cuda.get_device_name,
+            "mps": lambda: "Apple GPU",
+            "cpu": lambda: f"{platform.machine()} CPU, threads: {torch.get_num_threads()}",
+        }
+        return f"{names[self.device]()}, {self.dtype}" + ", NF4" * self.nf4
+
+    # Loading
+
+    @cached_property
+    def model(self) -> Any:
+        s, dtype = self.settings, getattr(torch, self.dtype)
+        nf4 = transformers.BitsAndBytesConfig(
+            load_in_4bit=True,
+            bnb_4bit_quant_type="nf4",
+            bnb_4bit_use_double_quant=True,
+            bnb_4bit_compute_dtype=dtype,
+            llm_int8_skip_modules=["model.visual", "lm_head"],  # plain "visual" would match nothing
+        )
+        model: Any = transformers.Qwen2_5_VLForConditionalGeneration.from_pretrained(
+            self.folder,
+            dtype=dtype,
+            device_map=self.device,
+            quantization_config=nf4 if self.nf4 else None,
+            use_safetensors=True,
+        )
+        model.name_or_path = s.model  # the adapter names its base by this
+        model.generation_config = transformers.GenerationConfig()  # Qwen's own is all but greedy
+        if dtype == torch.float16:
+            model.model.visual.float()  # the tower overflows in float16
+        for module in model.modules():
+            if hasattr(module, "support_avx512bf16_for_cpu"):
+                module.support_avx512bf16_for_cpu = False  # else sampling repacks the weights, and training crashes
+        torch.manual_seed(s.seed)
+        if s.adapter:
+            try:
+                model = peft.PeftModel.from_pretrained(
+                    model, str(adapter_folder(s.adapter)), is_trainable=True, strict_adapter_check="error"
+                )
+            except (ValueError, RuntimeError) as error:
+                raise UserError(f"the adapter in {s.adapter} does not fit {s.model}: {str(error)[:200]}") from None
+        elif s.rank:
+            targets = LANGUAGE if s.lora == "language" else f"{LANGUAGE}|{VISION}"
+            model = peft.get_peft_model(model, peft.LoraConfig(r=s.rank, lora_alpha=2 * s.rank, target_modules=targets))
+        if s.checkpointing:
+            model.activation_checkpointing_enable({"use_reentrant": False})
+            model.disable_input_require_grads()  # needless when not reentrant; it would build a frozen tower's graph
+        model.load_state_dict(self.set_aside, strict=False)
+        return model.eval()
+
+    @cached_property
+    def core(self) -> Any:
+        """The vision tower and the language model, without the head."""
+        return (self.model.get_base_model() if isinstance(self.model, peft.PeftModel) else self.model).model
+
+    def adapter(self) -> dict[str, Tensor]:
+        return {name: weight for name, weight in self.model.named_parameters() if "lora_" in name}
+
+    def is_base(self) -> bool:
+        """An adapter whose B matrices are still zero changes nothing."""
+        return not self.settings.rank or not any(
+            weight.any() for name, weight in self.adapter().items() if "lora_B" in name
+        )
+
+    def base(self, when: bool = True) -> AbstractContextManager:
+        """A context in which the adapter is off."""
+        return self.model.disable_adapter() if when and isinstance(self.model, peft.PeftModel) else nullcontext()
+
+    def save_adapter(self, folder: Path) -> None:
+        self.model.save_pretrained(folder, save_embedding_layers=False)
+        (folder / "README.md").unlink()  # peft's blank model card
+
+    def save_merged(self, folder: Path) -> None:
+        """The base with the adapter added in, and its processor. This policy is of no use afterwards."""
+        merged = self.model.merge_and_unload()
+        if (self.folder / "generation_config.json").exists():
+            merged.generation_config = transformers.GenerationConfig.from_pretrained(self.folder)
+        merged.save_pretrained(folder)
+        self.processor.save_pretrained(folder)
+
+    def unload(self) -> None:
+        """Make room for another model. This one comes back, with its adapter, when next used."""
+        if "model" in vars(self):
+            self.set_aside = {name: weight.detach().cpu() for name, weight in self.adapter().items()}
+            del self.model
+            vars(self).pop("core", None)
+            gc.collect()
+            torch.cuda.empty_cache()
+
+    # Batches
+
+    def size_for(self, kind: str, free: int) -> int:
+        """How many responses of a long prompt fit in `free` bytes: an estimate, which `fitting` corrects."""
+        text, tokens = self.model.config.text_config, 1000 + self.settings.max_new_tokens
+        free -= 12 * sum(weight.numel() for weight in self.adapter().values()) + 32 * SLICE  # gradients, AdamW, a slice
+        keys = text.hidden_size * text.num_key_value_heads // text.num_attention_heads
+        live = 1 if self.settings.checkpointing else text.num_hidden_layers
+        per_token = {  # in bytes
+            "sample": 4 * (text.num_hidden_layers * keys + text.hidden_size),
+            "score": 4 * text.num_hidden_layers * text.hidden_size + 24 * live * text.intermediate_size,
+        }
+        return max(1, min(64, int(0.8 * free / (tokens * per_token[kind]))))
+
+    def fitting(self, kind: str, work: Callable[[int], T]) -> T:
+        """`work(batch size)`, started afresh at half the size each time that memory runs out."""
+        if not self.sizes[kind]:
+            self.model  # noqa: B018 (loaded first, so that only what it leaves counts as free)
+            torch.cuda.empty_cache()
+            self.sizes[kind] = self.size_for(kind, torch.cuda.mem_get_info()[0] if self.device == "cuda" else 2**31)
+        while True:
+            try:
+                return work(self.sizes[kind])
+            except RuntimeError as error:
+                if not (isinstance(error, torch.OutOfMemoryError) or should_reduce_batch_size(error)):
+                    raise
+            if self.sizes[kind] == 1:
+                raise UserError(
+                    "one example does not fit in memory. These help: --quantize nf4, --lora language, --checkpointing, "
+                    "and a lower --max-pixels, --retention-pixels, --max-new-tokens or --rank."
+                )
+            self.sizes[kind] //= 2
+            say(f"Out of memory; going on with {self.sizes[kind]} at a time.")
+            gc.collect()
+            torch.cuda.empty_cache()
+
+    def tokens(self, response: str) -> list[int]:
+        """A response's ids, with the closing <|im_end|>: the model must learn to stop."""
+        return [*self.tokenizer.encode(inert(response), add_special_tokens=False), self.stops[0]]
+
+    def length(self, prompt: Prompt) -> int:
+        """Roughly, for sorting: like lengths in a batch need little padding."""
+        return len(self.tokenizer.backend_tokenizer.encode(prompt.text)) + 8 * len(prompt.images)
+
+    def encode(
+        self, prompts: Sequence[Prompt], responses: Sequence[Sequence[int]] = (), max_pixels: int = 0
+    ) -> tuple[Tensor, ...]:
+        """Ids and mask (batch, length), positions (3, batch, length) and embeddings (batch, length, hidden).
+
+        Prompts alone are padded on the left, to be continued; prompts with responses on the right. Nothing is cut off.
+        """
+        cap = max_pixels or self.settings.max_pixels
+        images = [not_too_thin(open_image(image, 4 * cap)) for prompt in prompts for image in prompt.images]
+        size = {"shortest_edge": min(cap, self.processor.image_processor.size["shortest_edge"]), "longest_edge": cap}
+        texts = self.processor.apply_chat_template(
+            [prompt.messages() for prompt in prompts], add_generation_prompt=True
+        )
+        inputs = self.processor(text=texts, images=images, size=size, return_mm_token_type_ids=False)
+        rows = [torch.tensor([*row, *(responses[i] if responses else ())]) for i, row in enumerate(inputs["input_ids"])]
+        ids = torch.nn.utils.rnn.pad_sequence(rows, True, -1, "right" if responses else "left")
+        ids, mask, grids = ids.masked_fill(ids < 0, self.stops[1]), (ids >= 0).long(), inputs["image_grid_thw"]
+        is_image = ids == self.model.config.image_token_id
+        # Positions are always passed in. Left to itself, the model reuses the offsets (rope_deltas) of its last call.
+        positions, _ = self.core.get_rope_index(ids, is_image.int(), grids, attention_mask=mask)
+        patches = grids.prod(-1)  # per image
+        step = max(1, SLICE // (self.model.config.vision_config.intermediate_size * int(patches.max())))
+        slices = zip(inputs["pixel_values"].split([int(part.sum()) for part in patches.split(step)]), grids.split(step))
+        features = [
+            self.core.visual(pixels.to(self.device), grid.to(self.device)).pooler_output for pixels, grid in slices
+        ]
+        ids, mask, positions, is_image = (tensor.to(self.device) for tensor in (ids, mask, positions, is_image))
+        embeds = self.core.get_input_embeddings()(ids)
+        return ids, mask, positions, embeds.masked_scatter(is_image[..., None], torch.cat(features).to(embeds.dtype))
+
+    # Scoring
+
+    def hidden(self, prompts: Sequence[Prompt], responses: Sequence[Sequence[int]]) -> Tensor:
+        """The states that predict the responses' tokens, one response after another: (tokens, hidden)."""
+        if self.model.training != torch.is_grad_enabled():
+            self.model.train(torch.is_grad_enabled())
+        _, mask, positions, embeds = self.encode(prompts, responses)
+        # No mask: attention is causal, so padding on the right reaches nothing, and the fastest kernel applies.
+        states = self.core.language_model(
+            inputs_embeds=embeds, position_ids=positions, use_cache=False
+        ).last_hidden_state
+        ends = mask.sum(1, keepdim=True) - 1
+        starts = ends - torch.tensor([[len(response)] for response in responses], device=self.device)
+        columns = torch.arange(mask.shape[1], device=self.device)
+        return states[(starts <= columns) & (columns < ends)]
+
+    def log_probs(self, hidden: Tensor, temperature: float = 1) -> Tensor:
+        """(tokens, hidden) to (tokens, vocabulary), in float32."""
+        return (self.model.lm_head(hidden).float() / temperature).log_softmax(-1)
+
+    # Sampling
+
+    def sample(self, prompts: Sequence[Prompt], label: str, seed: int | None = None, **options: Any) -> list[Response]:
+        """`generate`, with a progress bar, in chunks that are seeded and kept, so that none is sampled twice."""
+        s, base, responses = self.settings, self.is_base(), list[Response]()
+        options = {
+            "n": 1,
+            "temperature": s.temperature,
+            "max_new_tokens": s.max_new_tokens,
+            "max_pixels": s.max_pixels,
+        } | options
+        weights = (
+            []
+            if base
+            else [hashlib.sha256(weight.detach().cpu().numpy()).hexdigest() for weight in self.adapter().values()]
+        )
+        model = records.digest(self.key, weights, self.device, self.dtype, self.nf4, s.sample_batch, records.versions())
+        folder = self.cache if base else self.work
+        for chunk in progress(batches(prompts, max(1, max(64, 2 * s.sample_batch) // options["n"])), label, len):
+            key = records.digest(chunk, options, label, s.seed if seed is None else seed)
+
+            def rows() -> list[tuple[str, bool]]:
+                return [(r.text, r.cut) for r in self.generate(chunk, int(key[:15], 16), **options)]
+
+            responses += [
+                Response(*row)
+                for row in (records.once(folder / "samples" / f"{model}-{key}.json", rows) if folder else rows())
+            ]
+        return responses
+
+    def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
+        """`n` responses to each prompt, side by side in the list. Prompts of like length share a batch."""
+        lengths = [self.length(prompt) for prompt in prompts]
+        order = sorted(range(len(prompts) * n), key=lambda row: -lengths[row // n])
+
+        def work(size: int) -> list[Response]:
+            torch.manual_seed(seed)
+            responses = {}
+            for rows in batches(order, size // n * n or size):
+                distinct = list(dict.fromkeys(row // n for row in rows))
+                copies = [distinct.index(row // n) for row in rows]
+                responses.update(zip(rows, self.continue_batch([prompts[i] for i in distinct], copies, **options)))
+            return [responses[row] for row in sorted(responses)]
+
+        self.model.eval()
+        with torch.no_grad(), self.base(self.is_base()):
+            return self.fitting("sample", work)
+
+    def continue_batch(
+        self,
+        prompts: Sequence[Prompt],
+        copies: list[int],
+        temperature: float,
+        max_new_tokens: int = 0,
+        max_pixels: int = 0,
+    ) -> list[Response]:
+        """One response to `prompts[i]` for each i in `copies`. Each prompt is encoded and prefilled once."""
+        ids, mask, positions, embeds = self.encode(prompts, max_pixels=max_pixels)
+        text, last = self.model.config.text_config, ids.shape[1] - 1  # generate feeds the last token itself
+        cache, step = transformers.DynamicCache(config=text), max(1, SLICE // (text.intermediate_size * len(ids)))
+        for start in range(0, last, step):
+            part = slice(start, min(start + step, last))
+            self.core.language_model(
+                inputs_embeds=embeds[:, part],
+                attention_mask=mask[:, : part.stop],
+                position_ids=positions[..., part],
+                cache=cache,
+                use_cache=True,
+            )
+        cache.batch_select_indices(torch.tensor(copies, device=self.device))
+        sampling = {"temperature": temperature, "top_k": 0, "top_p": 1.0} if temperature else {}
+        output = self.model.generate(
+            input_ids=ids[copies],
+            attention_mask=mask[copies],
+            position_ids=positions[:, copies],
+            cache=cache,
+            max_new_tokens=max_new_tokens or self.settings.max_new_tokens,
+            do_sample=bool(temperature),
+            **sampling,
+            repetition_penalty=1.0,
+            eos_token_id=self.stops,
+            pad_token_id=self.stops[1],
+            logits_processor=[self.only_text],
+        )
+        responses = []
+        for row in output[:, last + 1 :].tolist():
+            end = next((i for i, token in enumerate(row) if token in self.stops), len(row))
+            responses.append(Response(self.tokenizer.decode(row[:end]).strip(), end == len(row), tuple(row[: end + 1])))
+        return responses
+
+    @cached_property
+    def banned(self) -> Tensor:
+        """Control tokens such as <|image_pad|>, and the ids past the last token: scoring them would crash."""
+        markers = [
+            i for token, i in self.tokenizer.get_added_vocab().items() if inert(token) != token and i not in self.stops
+        ]
+        return torch.tensor(
+            [*markers, *range(len(self.tokenizer), self.model.config.text_config.vocab_size)], device=self.device
+        )
+
+    def only_text(self, ids: Tensor, logits: Tensor) -> Tensor:
+        if not logits.sum().isfinite():
+            raise UserError(f"the model's output is not finite. {NON_FINITE}")
+        return logits.index_fill(1, self.banned, -torch.inf)
+
+
+def not_too_thin(image: Image.Image) -> Image.Image:
+    """The processor refuses a ratio over 200:1, and overshoots its pixel cap well before that."""
+    short = max(image.size) // 20
+    return (
+        image
+        if min(image.size) >= short
+        else ImageOps.pad(image, (max(image.width, short), max(image.height, short)), color="white")
+    )

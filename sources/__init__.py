@@ -1,0 +1,1 @@
+"""Other people's files, turned into examples: images, tables, public data sets and benchmarks."""

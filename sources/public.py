@@ -1,0 +1,150 @@
+"""The paper's public sources of training data, each as the rows of an ordinary table."""
+
+import hashlib
+import json
+import re
+import urllib.error
+import urllib.request
+from collections import defaultdict
+from collections.abc import Sequence
+from http.client import HTTPException
+from pathlib import Path
+from typing import Any
+
+import records
+from sources.images import find_photos
+from sources.tables import Rows
+from sources.text import read_text
+from terminal import UserError, need
+
+HUB = {  # ids move; --hub NAME=ID replaces one
+    "pixmo": "allenai/pixmo-count",
+    "clocks": "migonsa/analog_clocks_combinations_for_finetuning",
+    "AI2D": "lmms-lab-encoder/ai2d",
+    "DocVQA": "lmms-lab-encoder/DocVQA",
+    "InfoVQA": "lmms-lab-encoder/DocVQA",
+    "ChartQA": "lmms-lab-encoder/ChartQA",
+    "MME": "lmms-lab-encoder/MME",
+    "MMStar": "Lin-Chen/MMStar",
+    "RealWorldQA": "lmms-lab-encoder/RealWorldQA",
+    "ScienceQA": "lmms-lab-encoder/ScienceQA",
+}
+MAX_DOWNLOAD = 50 * 2**20  # bytes of one linked image
+PLURALS = {"person": "people", "mouse": "computer mice", "knife": "knives", "sheep": "sheep", "skis": "pairs of skis"}
+PLURALS |= {"scissors": "pairs of scissors", "broccoli": "pieces of broccoli"}
+
+
+def hub_ids(overrides: Sequence[str]) -> dict[str, str]:
+    pairs = dict(pair.partition("=")[::2] for pair in overrides)
+    if not set(pairs) <= set(HUB) or not all(pairs.values()):
+        raise UserError(f"--hub takes NAME=ID, where NAME is one of {', '.join(HUB)}.")
+    return HUB | pairs
+
+
+def load(name: str, overrides: Sequence[str], split: str, config: str | None = None) -> Any:
+    """One split of a data set on the hub or in a folder, with its images left as bytes."""
+    datasets, source = need("datasets", "datasets"), hub_ids(overrides)[name]
+    try:  # naming the split's files spares downloading the others
+        files = datasets.load_dataset_builder(source, config).config.data_files[split]
+        table = datasets.load_dataset(
+            source, config, data_files={split: list(files)}, split=split, verification_mode="no_checks"
+        )
+        return table.cast_column("image", datasets.Image(decode=False)) if "image" in table.column_names else table
+    except Exception as error:  # the library has no common class for a missing id, split or network
+        raise UserError(
+            f"cannot load {name} from {source} ({error!r:.200}). If it has moved, pass --hub {name}=ID."
+        ) from None
+
+
+def hub_rows(name: str, overrides: Sequence[str]) -> Rows:
+    for number, row in enumerate(load(name, overrides, "train"), 1):
+        yield f"{name}, row {number}", row
+
+
+def standard_clocks(rows: Rows) -> Rows:
+    """The analog clocks set mixes in distorted faces, and its own question asks for no box. Other tables pass."""
+    for where, row in rows:
+        if "type" not in row or "reference" in row:
+            yield where, row
+        elif row["type"] == "base":
+            yield where, row | {"question": None}
+        else:
+            yield where, {"skip": "their type is not base"}
+
+
+def clock_files(folder: Path) -> Rows:
+    for path in find_photos(folder):
+        time = re.fullmatch(r"(\d\d?)_(\d\d)_(\d\d)", path.stem)
+        yield (
+            str(path),
+            {"image": path.absolute(), "answer": ":".join(time.groups())}
+            if time
+            else {"skip": "they are not named HH_MM_SS"},
+        )
+
+
+def coco(path: Path) -> Rows | None:
+    """One count for each image and category, if `path` holds COCO's instances."""
+    try:
+        data = json.loads(read_text(path))
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(data, dict) or "annotations" not in data or "categories" not in data:
+        return None
+    split = path.stem.removeprefix("instances_")
+    places = [
+        base / name for base in (path.parent, path.parent / "..") for name in (split, f"images/{split}", "images")
+    ]
+    folder = next((place for place in places if place.is_dir()), path.parent).resolve()
+    try:
+        images, names = (
+            {image["id"]: image for image in data["images"]},
+            {c["id"]: c["name"] for c in data["categories"]},
+        )
+        groups, rows = defaultdict(list), []
+        for note in data["annotations"]:
+            groups[note["image_id"], note["category_id"]].append(note)
+        for (image_id, category), notes in groups.items():
+            image, name = images[image_id], names[category]
+            row = {"image": folder / image["file_name"], "answer": len(notes)}
+            row["label"] = PLURALS.get(name, name + ("es" if name.endswith(("s", "ch", "sh")) else "s"))
+            row["centres"] = [
+                ((x + w / 2) / image["width"], (y + h / 2) / image["height"])
+                for x, y, w, h in (n["bbox"] for n in notes)
+            ]
+            crowd = any(note.get("iscrowd") for note in notes)
+            rows.append(
+                (f"{path}, image {image_id}", {"skip": "they hold a crowd, which has no count"} if crowd else row)
+            )
+    except (KeyError, TypeError, ValueError) as error:
+        raise UserError(f"{path} is not a whole COCO instances file: {error!r}") from None
+    return iter(rows)
+
+
+def download(url: str, sha256: str | None, folder: Path) -> Path:
+    """A linked image, fetched once. A link that is gone or has changed is remembered, and not asked again."""
+    path = folder / "downloads" / records.digest(url, sha256)
+
+    def fetch() -> str | None:
+        try:
+            with urllib.request.urlopen(url, timeout=20) as reply:
+                data = reply.read(MAX_DOWNLOAD + 1)
+        except (OSError, ValueError, HTTPException) as error:
+            if isinstance(error, urllib.error.HTTPError) and error.code < 500 and error.code != 429:
+                return f"dead link ({error.code})"
+            raise UserError(f"dead link ({error})") from None  # it may come back
+        if len(data) > MAX_DOWNLOAD:
+            return f"over the limit of {MAX_DOWNLOAD >> 20} MiB"
+        if sha256 and hashlib.sha256(data).hexdigest() != sha256.lower():
+            return "the linked image has changed"
+        with records.atomically(path) as partial:
+            partial.write_bytes(data)
+        return None
+
+    if (
+        problem := records.once(path.with_suffix(".json"), fetch)
+        if re.match("https?://", url)
+        else "not an http(s) link"
+    ):
+        raise UserError(problem)
+    return path

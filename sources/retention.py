@@ -1,0 +1,198 @@
+"""The questions that forgetting is measured on: the built-in probe, the paper's eight benchmarks, or the user's own."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from pathlib import Path
+from random import Random
+
+from filelock import FileLock
+
+import records
+from records import Row
+from settings import Settings
+from sources import public
+from sources.examples import images_of
+from sources.images import open_image, report_skipped
+from sources.tables import read_table
+from synth import DRAWING_CODE, probe
+from tasks import Example
+from terminal import UserError, progress
+from verifiers import last_box, read_text
+
+LETTER, PHRASE = "\nReply with the letter of the right option alone.", "\nReply with a single word or phrase."
+BENCHMARKS = {  # config, split
+    "AI2D": (None, "test"),
+    "DocVQA": ("DocVQA", "validation"),
+    "InfoVQA": ("InfographicVQA", "validation"),
+    "ChartQA": (None, "test"),
+    "MME": (None, "test"),
+    "MMStar": (None, "val"),
+    "RealWorldQA": (None, "test"),
+    "ScienceQA": ("ScienceQA-IMG", "test"),
+}
+
+
+@dataclass(frozen=True)
+class Question:
+    example: Example  # its `task` names the skill or benchmark
+    scorer: str = "short"
+    answers: Sequence[str] = ()  # where several are right
+    category: str = ""  # a benchmark's score is the mean of its categories' scores
+    pair: str = ""  # MME scores two questions together
+
+    def score(self, response: str) -> float:
+        return max(
+            float(SCORERS[self.scorer](response.strip(), answer)) for answer in self.answers or [self.example.answer]
+        )
+
+
+def short(response: str, answer: str) -> bool:
+    return read_text(last_box(response) or response) == read_text(answer)
+
+
+def letter(response: str, answer: str) -> bool:
+    """`B`, `b`, `(B)`, `B. cat` or `The answer is B`."""
+    match = re.match(r"\W*([A-Z])(?:[.):]|\W*$)", response.upper()) or re.search(
+        r"(?i:answer(?: is)?|option)\W+([A-Z])\b", response
+    )
+    return bool(match) and match[1] == answer.upper()  # type: ignore[index]
+
+
+def anls(response: str, answer: str) -> float:
+    a, b = (" ".join(text.lower().split()) for text in (response, answer))
+    row = list(range(len(b) + 1))  # edit distances from a's prefix to each prefix of b
+    for i, x in enumerate(a, 1):
+        previous, row = row, [i]
+        for j, y in enumerate(b):
+            row.append(min(row[j] + 1, previous[j + 1] + 1, previous[j] + (x != y)))
+    similarity = 1 - row[-1] / max(len(response), len(answer), 1)
+    return similarity if similarity >= 0.5 else 0
+
+
+def relaxed(response: str, answer: str) -> bool:
+    try:
+        said, truth = (float(text.rstrip("%")) / (100 if text.endswith("%") else 1) for text in (response, answer))
+        return abs(said - truth) / abs(truth) <= 0.05
+    except (ValueError, ZeroDivisionError):
+        return response.lower() == answer.lower()
+
+
+def yes_no(response: str, answer: str) -> bool:
+    said, truth = (text.lower().replace(".", "").strip() for text in (response, answer))
+    return truth in said[:4] or said == truth[0]
+
+
+def text(response: str, answer: str) -> bool:
+    return response.lower().rstrip(".") == answer.lower()
+
+
+SCORERS: dict[str, Callable[[str, str], float]] = {f.__name__: f for f in (short, letter, anls, relaxed, yes_no, text)}
+
+
+def from_benchmark(name: str, row: Row, images: tuple[Path, ...], number: int) -> Question:
+    asked, answer, extra = row["question"].strip(), str(row.get("answer")).strip(), {}
+    if name in ("AI2D", "ScienceQA"):
+        options = [
+            f"{chr(65 + i)}. {option}" for i, option in enumerate(row["options" if name == "AI2D" else "choices"])
+        ]
+        hint = [f"Context: {row['hint']}"] if row.get("hint") else []
+        asked, answer, scorer = "\n".join([*hint, asked, *options]) + LETTER, chr(65 + int(row["answer"])), "letter"
+    elif name in ("DocVQA", "InfoVQA"):
+        asked, answer, scorer, extra = asked + PHRASE, row["answers"][0], "anls", {"answers": row["answers"]}
+    elif name == "ChartQA":
+        asked, answer, scorer = asked + PHRASE, str(row["answer"]), "relaxed"
+    elif name == "MME":
+        asked, scorer, extra = asked + PHRASE, "yes_no", {"category": row["category"], "pair": str(row["question_id"])}
+    elif name == "MMStar":
+        asked, scorer, extra = asked + LETTER, "letter", {"category": row["l2_category"]}
+    else:  # RealWorldQA's questions carry their own instruction
+        scorer = "letter" if row["answer"].strip().upper() in ("A", "B", "C", "D") else "text"
+    return Question(Example(f"{name}-{number}", name, images, asked, answer), scorer, **extra)
+
+
+def benchmark(name: str, n: int, hub: Sequence[str], cache: Path) -> list[Question]:
+    """About `n` rows, always the same ones, taken from the categories in turn and in whole pairs."""
+    table = public.load(name, hub, BENCHMARKS[name][1], BENCHMARKS[name][0])
+    units: dict[str, dict[str | int, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for i, row in enumerate(table.remove_columns("image")):
+        question = from_benchmark(name, row, (), i)
+        units[question.category][question.pair or i].append(i)
+    shuffled = [Random(0).sample(list(members.values()), len(members)) for members in units.values()]
+    chosen: list[int] = []
+    for turn in zip_longest(*shuffled, fillvalue=list[int]()):
+        if not n or len(chosen) < n:
+            chosen += [i for unit in turn for i in unit]
+    questions = []
+    for i in progress(sorted(chosen), name):
+        images = tuple(images_of(row := table[i], Path(), cache))
+        open_image(images[0])
+        questions.append(from_benchmark(name, row, images, i))
+    if not questions:
+        raise UserError("it has no rows")
+    return questions
+
+
+def paper_suite(s: Settings, cache: Path) -> list[Question]:
+    """All eight, or an error that names each one missing: a mean of fewer would not be the paper's."""
+    questions, problems = [], []
+    for name in BENCHMARKS:
+        try:
+            questions += benchmark(name, s.retention_n, s.hub, cache)
+        except (UserError, LookupError, ValueError) as error:
+            problems.append(
+                f"{name}: {error}"
+                if isinstance(error, UserError)
+                else f"{name}: its columns are not as expected ({error!r:.100})"
+            )
+    if problems:
+        raise UserError("--retention paper needs all eight benchmarks.\n  " + "\n  ".join(problems))
+    return questions
+
+
+def probe_suite(s: Settings, cache: Path) -> list[Question]:
+    folder = cache / "data" / f"probe-{records.digest(s.height, s.retention_n, DRAWING_CODE, records.versions())}"
+    folder.mkdir(parents=True, exist_ok=True)
+
+    def draw() -> list[Row]:
+        names = [(f"{skill}-{i}", skill) for skill in probe.SKILLS for i in range(s.retention_n // len(probe.SKILLS))]
+        drawn = (
+            replace(probe.example(Random(f"probe {name}"), skill, s.height), id=name)
+            for name, skill in progress(names, "draw probe")
+        )
+        return [records.to_row(records.store(example, folder), folder) for example in drawn]
+
+    with FileLock(folder / ".lock"):
+        return [Question(records.from_row(row, folder)) for row in records.once(folder / "probe.json", draw)]
+
+
+def own_suite(path: Path, cache: Path) -> list[Question]:
+    """A table of image, question and answer. A `skill` column, if there is one, groups the questions."""
+    questions, problems = [], []
+    for number, (where, row) in enumerate(read_table(path)):
+        images = tuple(images_of(row, path.parent, cache))
+        if not images or "question" not in row or "answer" not in row:
+            raise UserError(f"{where}: a retention question needs an image, a question and an answer.")
+        try:
+            for image in images:
+                open_image(image)
+        except UserError as error:
+            problems.append(f"{where}: {error}")
+            continue
+        answers = [str(answer) for answer in (row["answer"] if isinstance(row["answer"], list) else [row["answer"]])]
+        skill = str(row.get("skill", "own questions"))
+        questions.append(
+            Question(Example(f"own-{number}", skill, images, f"{row['question']}{PHRASE}", answers[0]), answers=answers)
+        )
+    report_skipped(problems)
+    if not questions:
+        raise UserError(f"{path} has no usable question.")
+    return questions
+
+
+def suite(s: Settings, cache: Path) -> list[Question]:
+    if s.retention in ("probe", "paper"):
+        return probe_suite(s, cache) if s.retention == "probe" else paper_suite(s, cache)
+    return own_suite(Path(s.retention), cache)

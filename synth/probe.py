@@ -1,0 +1,90 @@
+"""The built-in probe of prior skills: short-answer picture questions that fit any model."""
+
+from random import Random
+
+from PIL.Image import Image
+
+from synth import clock, counting, jigsaw, scenes
+from synth.canvas import COLOURS, SHAPES, WIDE, Canvas
+from tasks import Example
+
+Question = tuple[tuple[Image, ...], str, str]  # images, question, answer
+LINES = ("short black", "long black", "thin red")
+
+
+def colour(rng: Random, height: int) -> Question:
+    name = rng.choice(list(COLOURS))
+    image, _ = counting.scatter(rng, [(name, rng.choice(SHAPES))], rng.uniform(0.12, 0.3), height)
+    return (image,), f"Is the shape {', '.join(list(COLOURS)[:-1])} or {list(COLOURS)[-1]}?", name
+
+
+def shape(rng: Random, height: int) -> Question:
+    canvas, name = Canvas(height, "white"), rng.choice(SHAPES)
+    x, y = WIDE / 2 + rng.uniform(-0.05, 0.05), 0.5 + rng.uniform(-0.05, 0.05)
+    canvas.shape(name, x, y, rng.uniform(0.3, 0.4), rng.choice(list(COLOURS.values())))
+    return (canvas.picture(),), f"Is this a {', '.join(SHAPES[:-1])} or {SHAPES[-1]}?", name
+
+
+def place(rng: Random, height: int) -> Question:
+    canvas, names = Canvas(height, "white"), rng.sample(list(COLOURS), 2)
+    cells = rng.sample([(0, 0), (0, 1), (1, 0), (1, 1)], 2)
+    for name, cell in zip(names, cells):
+        x, y = (0.25 + 0.5 * side + rng.uniform(-0.08, 0.08) for side in cell)
+        canvas.shape(rng.choice(SHAPES), x * WIDE, y, 0.14, COLOURS[name])
+    axis = rng.randrange(2)
+    halves = (("left", "right"), ("top", "bottom"))[axis]
+    return (
+        (canvas.picture(),),
+        f"Is the {names[0]} shape in the {' or the '.join(halves)} half?",
+        halves[cells[0][axis]],
+    )
+
+
+def size(rng: Random, height: int) -> Question:
+    canvas, names, kind = Canvas(height, "white"), rng.sample(list(COLOURS), 2), rng.choice(SHAPES)
+    for name, x, radius in zip(names, rng.sample([0.33, 1.0], 2), (rng.uniform(0.22, 0.3), rng.uniform(0.1, 0.15))):
+        canvas.shape(kind, x, rng.uniform(0.3, 0.7), radius, COLOURS[name])
+    which = rng.randrange(2)
+    return (canvas.picture(),), f"What colour is the {('larger', 'smaller')[which]} shape?", names[which]
+
+
+def number(rng: Random, height: int) -> Question:
+    (name, other), count = rng.sample(list(COLOURS), 2), rng.randint(0, 3)
+    image, _ = counting.scatter(rng, [(c, rng.choice(SHAPES)) for c in [name] * count + [other] * 2], 0.1, height)
+    return (image,), f"Count the shapes that are {name}.", str(count)
+
+
+def direction(rng: Random, height: int) -> Question:
+    numerals, line = rng.sample(range(1, 13), 3), rng.randrange(3)
+    image = clock.dial(rng, [(n + rng.uniform(0, 0.2)) / 12 for n in numerals], height)
+    return (image,), f"Which numeral does the {LINES[line]} line point at?", str(numerals[line])
+
+
+def crops(rng: Random, height: int, corners: list[int]) -> tuple[Image, ...]:
+    """A quarter each of several unrelated scenes: no puzzle."""
+    return tuple(jigsaw.quadrants(scenes.scene(rng, height), height)[corner] for corner in corners)
+
+
+def horizon(rng: Random, height: int) -> Question:
+    corners = rng.choices(range(4), k=rng.randint(2, 4))
+    i = rng.randrange(len(corners))
+    return (
+        crops(rng, height, corners),
+        f"Does image {i + 1} show more sky or more ground?",
+        ("sky", "ground")[corners[i] // 2],
+    )
+
+
+def border(rng: Random, height: int) -> Question:
+    corners = rng.choices(range(4), k=rng.randint(2, 4))
+    i = rng.randrange(len(corners))
+    text = f"Which side of image {i + 1} cuts an object in two, the left or the right?"
+    return crops(rng, height, corners), text, ("right", "left")[corners[i] % 2]
+
+
+SKILLS = {skill.__name__: skill for skill in (colour, shape, place, size, number, direction, horizon, border)}
+
+
+def example(rng: Random, skill: str, height: int) -> Example:
+    images, text, answer = SKILLS[skill](rng, height)
+    return Example("", skill, images, f"{text} Answer with a single word or number.", answer)

@@ -1,0 +1,87 @@
+"""What the user sees: messages, progress bars, word diffs, and mistakes without a traceback."""
+
+import difflib
+import errno
+import importlib
+import os
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+T = TypeVar("T")
+
+
+class UserError(Exception):
+    """Something that the user can put right. The message names the cause and the remedy."""
+
+
+def printable(text: str) -> str:
+    """Without the control characters by which a file's or a model's text could command the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text)
+
+
+def say(text: str, stderr: bool = False) -> None:
+    stream = sys.stderr if stderr else sys.stdout
+    tqdm.write(printable(text), stream)
+    stream.flush()
+
+
+def progress(items: Sequence[T], label: str, size: Callable[[T], int] = lambda _: 1) -> Iterator[T]:
+    """Iterate under a bar with the time left. In a log file the bar is redrawn twice a minute."""
+    live = sys.stderr.isatty()
+    interval = 0.1 if live else 30
+    with tqdm(
+        total=sum(map(size, items)), desc=label, leave=not live, mininterval=interval, delay=interval, unit=""
+    ) as bar:
+        for item in items:
+            yield item
+            bar.update(size(item))
+
+
+def word_diff(old: str, new: str) -> Iterator[tuple[str, str]]:
+    """Runs of text, each marked `same`, `del` or `ins`."""
+    a, b = (re.findall(r"\s+|\w+|.", text) for text in (old, new))
+    for tag, i, j, k, m in difflib.SequenceMatcher(None, a, b, autojunk=False).get_opcodes():
+        runs = [("same", a[i:j])] if tag == "equal" else [("del", a[i:j]), ("ins", b[k:m])]
+        yield from ((kind, "".join(words)) for kind, words in runs if words)
+
+
+def show_diff(old: str, new: str) -> None:
+    """In red and green on a terminal, and with git's marks in a log file."""
+    colour = sys.stdout.isatty() and "NO_COLOR" not in os.environ
+    marks = (
+        {"del": "\x1b[9;31m{}\x1b[0m", "ins": "\x1b[1;32m{}\x1b[0m"} if colour else {"del": "[-{}-]", "ins": "{{+{}+}}"}
+    )
+    print("".join(marks.get(kind, "{}").format(printable(text)) for kind, text in word_diff(old, new)))
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*table)]
+    say("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table))
+
+
+def need(module: str, package: str) -> Any:
+    """Import from one of the optional packages."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise UserError(f"this needs an optional package. Install it with: pip install {package}") from None
+
+
+def guarded(main: Callable[[], object]) -> None:
+    """Run a command. What is not a bug ends in a line or two and a non-zero exit."""
+    try:
+        main()
+    except UserError as error:
+        sys.exit(printable(f"Error: {error}"))
+    except KeyboardInterrupt:
+        print("\nInterrupted. Run the same command again to resume.", file=sys.stderr)
+        sys.exit(130)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            sys.exit("Error: the disk is full. Free some space, then run the same command again to resume.")
+        sys.exit(printable(f"Error: {error}"))

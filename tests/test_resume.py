@@ -1,0 +1,115 @@
+import errno
+import multiprocessing
+import os
+import signal
+from pathlib import Path
+
+import pytest
+from conftest import adapter, read, run
+from filelock import FileLock
+
+import objectives
+from terminal import UserError, guarded
+
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(["conftest", "train", "measure", "analysis.report", "bitsandbytes"])
+
+
+def doomed(out, flags, pattern, nth):
+    """Run until the nth file that matches is written but not yet in place, then die as under kill -9."""
+    real, seen = Path.replace, []
+
+    def replace(partial, path):
+        seen.extend([path] * path.match(pattern))
+        if len(seen) == nth:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return real(partial, path)
+
+    Path.replace = replace
+    run(out, flags)
+
+
+def outcome(out):
+    names = ("rollouts.jsonl", "targets.jsonl", "log.jsonl", "metrics.json")
+    return adapter(out), [(out / name).read_bytes() for name in names if (out / name).exists()]
+
+
+CHECKPOINT = "checkpoint.safetensors"
+EVERY_STAGE = [
+    ("test-*.json", 1),
+    ("samples/*", 2),
+    ("samples/*", 3),
+    ("samples/*", 3),
+    ("rollouts.jsonl", 1),
+    (CHECKPOINT, 3),
+    ("measures-*", 1),
+    ("adapter", 1),
+    ("metrics.json", 1),
+]
+
+
+@pytest.mark.parametrize(
+    "flags, kills",
+    [
+        ("--task counting --n 80 --sample-batch 32", EVERY_STAGE),
+        (
+            "--task counting clock --sequential --rounds 2 --batch 8 --eval-every 3",
+            [(CHECKPOINT, 2), ("rollouts-*", 2), (CHECKPOINT, 4)],
+        ),
+        *[
+            (f"--task counting --batch 4 --n 16 --method {method}", [(CHECKPOINT, 2)])
+            for method in ("sft", "rs", "opsd", "grpo")
+        ],
+    ],
+)
+def test_killed_again_and_again_a_run_ends_the_same(tmp_path, flags, kills):
+    flags += " --save-every 0"
+    run(tmp_path / "whole", flags)
+    for pattern, nth in kills:
+        process = PROCESSES.Process(target=doomed, args=(tmp_path / "killed", flags + " --no-cache", pattern, nth))
+        process.start()
+        process.join()
+        assert process.exitcode == -signal.SIGKILL, pattern
+    run(tmp_path / "killed", flags, "--no-cache")
+    assert outcome(tmp_path / "killed") == outcome(tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    "mishap, message",
+    [
+        (KeyboardInterrupt(), "Interrupted"),
+        (OSError(errno.ENOSPC, "No space left"), "disk is full"),
+        (float("nan"), "not finite at step 2"),
+    ],
+)
+def test_a_mishap_ends_clearly_and_only_the_rest_is_done_again(runs, tmp_path, monkeypatch, capsys, mishap, message):
+    flags, real, steps = "--task counting --lora all --save-every 0", objectives.backward, []
+
+    def backward(*args):
+        steps.append(real(*args))
+        if len(steps) == 2 and isinstance(mishap, BaseException):
+            raise mishap
+        return mishap if len(steps) == 2 else steps[-1]
+
+    monkeypatch.setattr(objectives, "backward", backward)
+    with pytest.raises(SystemExit) as stop:
+        guarded(lambda: run(tmp_path, flags))
+    assert stop.value.code and message in f"{stop.value.code} {capsys.readouterr().err}"
+    for torn in (tmp_path / "rollouts.jsonl", tmp_path / "work/rollouts-counting-0.json"):
+        torn.write_bytes(torn.read_bytes()[:-20])
+    run(tmp_path, flags)
+    assert "is torn" in capsys.readouterr().out and len(steps) == 3 and outcome(tmp_path) == outcome(runs / "redraft")
+
+
+def test_an_existing_run_is_protected(runs, tmp_path, capsys):
+    out, flags = runs / "sft", "--task counting --lora all --method sft"
+    files = {path: path.stat().st_mtime_ns for path in out.rglob("[!.]*")}
+    with pytest.raises(UserError, match="seed was 0, now 1"):
+        run(out, flags, "--seed 1")
+    with FileLock(out / ".lock"), pytest.raises(UserError, match="another process"):
+        run(out, flags)
+    assert run(out, flags) == read(out / "metrics.json") and "is finished" in capsys.readouterr().out
+    assert files == {path: path.stat().st_mtime_ns for path in out.rglob("[!.]*")}
+    (tmp_path / "thesis.tex").touch()
+    with pytest.raises(UserError, match="not a run's"):
+        run(tmp_path, flags)

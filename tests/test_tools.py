@@ -1,0 +1,112 @@
+"""Exports, the wheel, and the commands that build and benchmark."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+
+import datasets
+import pytest
+import torch
+import transformers
+from conftest import ROOT, SMALL, argv, command, examples, plain_logits, read, run
+
+from analysis.tokens import policy_of
+from extras import export
+
+
+def test_exported_targets_load_and_train_in_trl_on_two_processes(runs, tmp_path):
+    export.main("targets", runs / "redraft", tmp_path / "targets")
+    table, rows = datasets.load_dataset(str(tmp_path / "targets"), split="train"), read(runs / "redraft/targets.jsonl")
+    assert [row[0]["content"][0]["text"] for row in table["completion"]] == [row["target"] for row in rows]
+    assert table[0]["images"][0].size == (85, 64) and table[0]["prompt"][0]["content"][1]["text"] == rows[0]["question"]
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    # accelerate's --multi_gpu launcher is torchrun, which starts CPU processes just as well; its --cpu one needs MPI.
+    launch = f"-m accelerate.commands.launch --multi_gpu --num_processes 2 --main_process_ip 127.0.0.1 --main_process_port {port}"
+    flags = "--model mini/model --use_cpu --bf16 false --per_device_train_batch_size 8 --save_strategy epoch --ddp_find_unused_parameters false"
+    done = command(
+        launch, "extras/trl_sft.py", flags, "--targets", tmp_path / "targets", "--output_dir", tmp_path / "out"
+    )
+    assert done.returncode == 0, done.stderr
+    [checkpoint] = (tmp_path / "out").glob("checkpoint-*")
+    assert len(list(checkpoint.glob("rng_state_*"))) == 2 and read(checkpoint / "trainer_state.json")[
+        "global_step"
+    ] == -(-len(rows) // 16)
+
+
+def test_a_merged_model_has_the_adapters_logits(tmp_path):
+    run(tmp_path / "run", "--task counting --method sft --quantize nf4 --lora all --lr 1e-2")
+    export.main("merged", tmp_path / "run", tmp_path / "merged")
+    policy, prompt = policy_of(tmp_path / "run", dtype="float32", quantize="none"), examples()[2].prompt
+    ids = policy.tokens(examples()[2].reference)
+    with torch.no_grad():
+        adapted = plain_logits(policy, prompt, ids)
+        with policy.base():
+            base = plain_logits(policy, prompt, ids)
+        policy.model = transformers.AutoModelForImageTextToText.from_pretrained(tmp_path / "merged")
+        policy.processor = transformers.AutoProcessor.from_pretrained(tmp_path / "merged")
+        assert {weight.dtype for weight in policy.model.parameters()} == {torch.bfloat16}
+        policy.model.float()
+        assert (plain_logits(policy, prompt, ids) - adapted).norm() < 0.03 * (base - adapted).norm()
+
+
+def test_the_wheel_has_one_private_folder_and_runs_anywhere(tmp_path):
+    source = shutil.copytree(
+        ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info")
+    )
+    done = command(
+        "-m pip install --quiet --no-deps --no-build-isolation --no-index --target", tmp_path / "site", source
+    )
+    assert done.returncode == 0, done.stderr
+    assert {path.name.split("-")[0] for path in (tmp_path / "site").iterdir()} == {"_redraft", "bin", "redraft"}
+    for line in (
+        "data --task clock --mini --n 16 --eval-n 2 --out set",
+        f"train {SMALL} --task clock --data set --out run",
+        "analyze run --quick --out page",
+    ):
+        environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+        subprocess.run(
+            [sys.executable, tmp_path / "site/bin/redraft", *argv(line)], cwd=tmp_path, env=environment, check=True
+        )
+    assert read(tmp_path / "run/metrics.json")["yield"]["clock"]["repaired"] and (tmp_path / "page/index.html").exists()
+
+
+def test_pretraining_resumes_to_the_same_weights(tmp_path, monkeypatch):
+    from mini import __main__ as pretraining
+    from settings import MINI
+
+    monkeypatch.setattr(
+        pretraining.blank, "create", lambda folder: shutil.copytree(MINI, folder)
+    )  # saves half a minute
+    monkeypatch.setattr(pretraining, "fingerprint", str)
+    monkeypatch.setattr(pretraining, "SAVE_EVERY", 2)
+    pretraining.main(3, out=tmp_path / "whole", work=tmp_path)
+    real, steps = pretraining.lessons, []
+
+    def lessons(step):
+        steps.append(step)
+        if len(steps) == 3:
+            raise KeyboardInterrupt
+        return real(step)
+
+    monkeypatch.setattr(pretraining, "lessons", lessons)
+    with pytest.raises(KeyboardInterrupt):
+        pretraining.main(3, out=tmp_path / "stopped", work=tmp_path)
+    pretraining.main(3, out=tmp_path / "stopped", work=tmp_path)
+    weights = [
+        (folder / "model.safetensors").read_bytes() for folder in (tmp_path / "whole", tmp_path / "stopped", MINI)
+    ]
+    assert steps == [0, 1, 2, 2] and weights[0] == weights[1] != weights[2]
+
+
+def test_the_memory_counter_follows_live_tensors():
+    from bench.memory import LiveTensors
+
+    with LiveTensors("cpu") as live:
+        start = live.now
+        for _ in range(3):
+            (torch.ones(1000)[:10].view(2, 5), torch.ones(500))
+    assert (live.peak - start, live.now - start) == (6000, 0)

@@ -1,0 +1,212 @@
+import shutil
+
+import pytest
+from conftest import SMALL, adapter, argv, command, read, run
+
+import policy
+import settings
+import train
+from terminal import UserError
+
+
+def test_the_main_job_learns(tmp_path):
+    done = command("train.py --task jigsaw --n 1600 --eval-n 30 --retention-n 80 --out", tmp_path)
+    assert (
+        done.returncode == 0
+        and "miniature" in done.stdout.splitlines()[0]
+        and "{+" in done.stdout
+        and "forgetting" in done.stdout
+    )
+    assert "warn" not in done.stderr.lower()
+    metrics = read(tmp_path / "metrics.json")
+    assert metrics["tasks"]["jigsaw"]["before"] < 15 and metrics["tasks"]["jigsaw"]["after"] > 50
+    assert metrics["yield"]["jigsaw"]["S"] > 80 and metrics["prior"]["forgetting"] < 25
+    rollouts, targets = read(tmp_path / "rollouts.jsonl"), read(tmp_path / "targets.jsonl")
+    assert [(t["id"], t["target"]) for t in targets] == [
+        (r["id"], r["revision"] or r["draft"]) for r in rollouts if r["outcome"] != "dropped"
+    ]
+    assert (
+        all((tmp_path / name).exists() for name in [*targets[0]["images"], "report.html"])
+        and not (tmp_path / "work").exists()
+    )
+
+
+def test_grpo_raises_counting_accuracy(tmp_path):
+    assert (
+        run(tmp_path, "--task counting --method grpo --n 320 --batch 8 --lr 1e-3 --eval-n 60")["tasks"]["counting"][
+            "gain_ci"
+        ][0]
+        > 0
+    )
+
+
+def test_methods_differ_only_in_what_they_train_on(runs):
+    metrics = {folder.name: read(folder / "metrics.json") for folder in runs.iterdir()}
+    assert (
+        len({str((m["data_keys"], m["tasks"]["counting"]["before"], m["prior"]["before"])) for m in metrics.values()})
+        == 1
+    )
+    assert len({adapter(folder) for folder in runs.iterdir()}) == 5
+    assert all(row["target"] == row["reference"] for row in read(runs / "sft/targets.jsonl"))
+    kept = [row["draft"] for row in read(runs / "redraft/rollouts.jsonl") if row["outcome"] == "kept"]
+    assert kept and kept == [row["target"] for row in read(runs / "rs/targets.jsonl")]
+    assert {"answer_reward", "format_reward", "groups_dropped"} < set(read(runs / "grpo/log.jsonl")[0])
+
+
+def test_schedules(tmp_path):
+    mixed = run(tmp_path / "mixed", "--task clock counting --method sft --epochs 2 --eval-every 3")
+    assert [point["step"] for point in mixed["curve"]] == [0, 3, 6, 8]
+    in_turn = run(tmp_path / "in-turn", "--task clock counting --method sft --sequential")
+    assert [(p["step"], p["stage"], list(p["tasks"])) for p in in_turn["curve"][1:]] == [
+        (2, "clock", ["clock", "counting"]),
+        (4, "counting", ["clock", "counting"]),
+    ]
+
+
+def test_rounds_collect_from_the_model_as_trained(tmp_path, monkeypatch):
+    drafters, real = [], policy.Policy.sample
+    monkeypatch.setattr(
+        policy.Policy,
+        "sample",
+        lambda self, prompts, label, **k: drafters.append((label, self.is_base())) or real(self, prompts, label, **k),
+    )
+    assert run(tmp_path, "--task counting --rounds 2")["yield"]["counting"]["prompts"] == 32
+    assert [base for label, base in drafters if label == "draft"] == [True, False]
+    assert len({row["id"] for row in read(tmp_path / "rollouts.jsonl")}) == 32
+
+
+def test_continuing_and_measuring_only(runs, tmp_path):
+    first = read(runs / "sft/metrics.json")
+    only = run(tmp_path / "only", "--task counting --eval-only --adapter", runs / "sft")
+    assert (
+        only["prior"]["before"] == first["prior"]["after"]
+        and only["prior"]["kl"] > 0
+        and not (tmp_path / "only/adapter").exists()
+    )
+    run(tmp_path / "more", "--task counting --method sft --adapter", runs / "sft")
+    assert read(tmp_path / "more/log.jsonl")[0]["loss"] < read(runs / "sft/log.jsonl")[0]["loss"]
+
+
+def test_the_yield_alone_under_the_concise_prompt(tmp_path):
+    metrics = run(tmp_path, "--task clock --yield-only --prompts concise --attempts 2 --strict")
+    assert metrics["yield"]["clock"]["r"] > 50 and "tasks" not in metrics and not (tmp_path / "adapter").exists()
+
+
+def test_a_local_reviser_is_never_loaded_beside_the_learner(tmp_path, monkeypatch):
+    policies, loaded, real = set(), [], policy.Policy.generate
+
+    def generate(self, *args, **options):
+        responses = real(self, *args, **options)
+        policies.add(self)
+        loaded.append(sum("model" in vars(p) for p in policies))
+        return responses
+
+    monkeypatch.setattr(policy.Policy, "generate", generate)
+    assert run(tmp_path, "--task clock --reviser mini --rounds 2 --no-cache")["yield"]["clock"]["r"] > 50
+    assert len(policies) == 2 and set(loaded) == {1}
+
+
+def test_real_photos(shared, tmp_path):
+    assert run(tmp_path, "--task jigsaw --images", shared / "samples/coco/images")["yield"]["jigsaw"]["repaired"] > 16
+    assert len(read(tmp_path / "log.jsonl")) == 2
+
+
+def test_a_run_without_targets_says_why_and_keeps_its_rollouts(tmp_path):
+    with pytest.raises(UserError, match="(?s)cut off 32.*--max-new-tokens"):
+        run(tmp_path, "--task clock --max-new-tokens 3")
+    assert len(read(tmp_path / "rollouts.jsonl")) == 32
+
+
+def test_the_cache_is_keyed_by_content(tmp_path, monkeypatch):
+    calls, real = [], policy.Policy.generate
+    monkeypatch.setattr(
+        policy.Policy, "generate", lambda self, *a, **k: calls.append(self.is_base()) or real(self, *a, **k)
+    )
+
+    def base_calls(name, *flags):
+        calls.clear()
+        run(tmp_path / name, "--task clock --data", tmp_path / "set", *flags)
+        return sum(calls)
+
+    train.data_gen.main(argv("--task clock --mini --n 16 --eval-n 2 --seed 5 --out", tmp_path / "set"))
+    monkeypatch.setenv("REDRAFT_CACHE", str(tmp_path / "cache"))
+    assert base_calls("first") == 4  # avg@8, retention, drafts, revisions
+    assert base_calls("lr", "--lr 1e-4") == 0
+    assert base_calls("bypass", "--lr 1e-4 --no-cache") == 4 and adapter(tmp_path / "bypass") == adapter(
+        tmp_path / "lr"
+    )
+    assert base_calls("prompt", "--prompts concise --yield-only") == 1
+    assert base_calls("seed", "--seed 1 --yield-only") == base_calls("heat", "--temperature 0.5 --yield-only") == 2
+    a, b = (tmp_path / "set" / row["images"][0] for row in read(tmp_path / "set/train.jsonl")[:2])
+    a.unlink()
+    shutil.copyfile(b, a)
+    assert base_calls("image", "--yield-only") == 2
+    with pytest.raises(UserError, match="data has changed"):
+        base_calls("first")
+
+
+def test_a_changed_model_has_another_key(tmp_path):
+    weights = shutil.copytree(settings.MINI, tmp_path / "model") / "model.safetensors"
+    assert policy.locate(str(weights.parent))[1] == policy.locate("mini")[1]
+    weights.write_bytes(weights.read_bytes()[:-2] + b"xx")
+    assert policy.locate(str(weights.parent))[1] != policy.locate("mini")[1]
+
+
+def test_a_changed_setting_starts_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    a, b, c = (
+        train.main(argv(SMALL, "--task clock --yield-only", flags)) for flags in ("", "--save-every 5", "--strict")
+    )
+    assert a == b != c
+
+
+def test_tensorboard(tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    run(tmp_path, "--task counting --method sft --log-with tensorboard")
+    logged = EventAccumulator(str(tmp_path / "trackers/redraft")).Reload().Scalars("loss")
+    assert [event.value for event in logged] == pytest.approx([row["loss"] for row in read(tmp_path / "log.jsonl")])
+
+
+def test_defaults_and_presets():
+    def parse(flags):
+        s = settings.parse(argv("--task clock --model Qwen/Qwen2.5-VL-3B-Instruct", flags))
+        return s.prompts_for("clock"), s.prompts_for("counting"), s.batch, s.rank, s.lr, s.lora
+
+    assert parse("") == (4000, 2000, 16, 16, 2e-4, "all")
+    assert parse("--preset paper")[:3] == (10000, 2000, 32) and parse("--preset paper --batch 16 --n 5")[:3] == (
+        5,
+        5,
+        16,
+    )
+    assert parse("--method grpo")[2:5] == (32, 16, 4e-5)
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        ("--task sudoku", "clock, counting, jigsaw"),
+        ("--task clock --n 0", "--n must be at least 1"),
+        ("--task clock --lr nan", "--lr must be"),
+        ("--task custom", "--data"),
+        ("--task clock --data nowhere.csv", "does not exist"),
+        ("--task jigsaw --images nowhere", "not a folder"),
+        ("--task clock --model ./nowhere", "no folder"),
+        ("--task clock --adapter tests", "no adapter_model.safetensors"),
+        ("--task clock --method sft --rounds 2", "--rounds"),
+        ("--task clock --prompts tests/data", "no templates"),
+        ("--task clock --reviser http://me:secret@127.0.0.1/v1", "OPENAI_API_KEY"),
+    ],
+)
+def test_mistakes_are_named_before_the_model_loads(flags, message, tmp_path, monkeypatch):
+    monkeypatch.setattr(policy.Policy, "model", property(lambda self: pytest.fail("loaded")))
+    with pytest.raises(UserError, match=message):
+        run(tmp_path, flags)
+    run_folder_is_free = not (tmp_path / "config.json").exists()  # so the corrected command is not refused
+    assert run_folder_is_free
+
+
+def test_help_and_mistakes_need_no_torch():
+    helped, wrong = command("-X importtime train.py --help"), command("train.py --task sudoku")
+    assert "--method" in helped.stdout and " torch\n" not in helped.stderr and " tyro\n" in helped.stderr
+    assert wrong.returncode == 1 and len(wrong.stderr.splitlines()) == 1
