@@ -70,7 +70,7 @@ def estimate(name: str, values: Strata, minus: Strata | None = None, unit: float
                 x, return_counts=True
             )  # resampling prompts is resampling how often each score occurs
             draws += rng.multinomial(len(x), counts / len(x), len(draws)) @ levels / len(x)
-    return {name: round(float(mean), 4), f"{name}_ci": np.percentile(draws, [2.5, 97.5]).round(4).tolist()}
+    return {name: round(float(mean), 6), f"{name}_ci": np.percentile(draws, [2.5, 97.5]).round(6).tolist()}
 
 
 def scores(snapshot: Row, questions: Sequence[Question]) -> Row:

@@ -319,7 +319,7 @@ class Policy:
         weights = (
             []
             if base
-            else [hashlib.sha256(weight.detach().cpu().numpy()).hexdigest() for weight in self.adapter().values()]
+            else [hashlib.sha256(weight.detach().cpu().numpy().data).hexdigest() for weight in self.adapter().values()]
         )
         model = records.digest(self.key, weights, self.device, self.dtype, self.nf4, s.sample_batch, records.versions())
         folder = self.cache if base else self.work
@@ -342,7 +342,7 @@ class Policy:
 
         def work(size: int) -> list[Response]:
             torch.manual_seed(seed)
-            responses = {}
+            responses: dict[int, Response] = {}
             for rows in batches(order, size // n * n or size):
                 distinct = list(dict.fromkeys(row // n for row in rows))
                 copies = [distinct.index(row // n) for row in rows]

@@ -36,6 +36,9 @@ class Rollout:
     def target(self) -> str | None:
         return {"kept": self.draft, "repaired": self.revision}.get(self.outcome)
 
+    def row(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "example"}
+
 
 def collect(
     examples: Sequence[Example],

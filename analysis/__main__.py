@@ -150,7 +150,7 @@ def look_inside(arms: Sequence[Arm], prompts: int, plots: dict[str, bytes], note
     found: Row = {"perplexity": [], "updates": [], "credit": []}
     bases, depths = {}, defaultdict[str, Row](dict)
     for arm in arms:
-        run, row = arm.folders[0], {"run": arm.title}
+        run, row = arm.folders[0], dict[str, object](run=arm.title)
         if any(y["repaired"] for y in arm.metrics[0].get("yield", {}).values()):
             with attempt("perplexity", arm):
                 found["perplexity"].append(row | tokens.median_perplexities(run, prompts))
@@ -174,14 +174,11 @@ def look_inside(arms: Sequence[Arm], prompts: int, plots: dict[str, bytes], note
             if same[1] not in bases:
                 bases[same[1]] = weights.base_squares(tokens.policy_of(run).folder)
             row |= {f"size, {key}": 1000 * value for key, value in weights.size(update, bases[same[1]]).items()}
-            layers = sorted(
-                (key.split()[0], int(key.split()[1]), 1000 * v)
-                for key, v in weights.size(update, bases[same[1]], weights.depth).items()
-            )
-            for group in {name for name, _, _ in layers} - {"projector"}:
-                depths[f"{group} layer, {'+'.join(arm.config['task'])}"][arm.name] = tuple(
-                    zip(*(layer[1:] for layer in layers if layer[0] == group))
-                )
+            for key, value in sorted(weights.size(update, bases[same[1]], weights.depth).items()):
+                if key[0] != "projector":
+                    depths[f"{key[0]} layer, {'+'.join(arm.config['task'])}"].setdefault(arm.name, []).append(
+                        (key[1], 1000 * value)
+                    )
         if arm.config["method"] == "opsd":
             with attempt("token credit", arm):
                 found["credit"].append((arm, tokens.credit(run)))

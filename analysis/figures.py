@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -9,8 +10,8 @@ from matplotlib.figure import Figure
 
 from records import Row
 
-Line = tuple[Sequence[float], Sequence[float]]
-STYLE = {
+Line = Sequence[tuple[float, float]]  # (x, y) points
+STYLE: Any = {
     "font.size": 12,
     "text.parse_math": False,
     "axes.spines.top": False,
@@ -30,9 +31,7 @@ def lines(series: Mapping[str, Line], x: str, y: str, marks: Mapping[int, str] |
     figure = Figure((6.4, 3.8), layout="constrained")
     axes = figure.subplots()
     for label, points in series.items():
-        xs, ys = (
-            [part.mean() for part in np.array_split(np.array(values), min(200, len(values)))] for values in points
-        )
+        xs, ys = zip(*(part.mean(0) for part in np.array_split(np.array(points), min(200, len(points)))))
         axes.plot(xs, ys, "o-" if len(xs) < 30 else "-", label=label, markersize=4)
     for step, label in (marks or {}).items():
         axes.axvline(step, color="0.8", zorder=0)
@@ -49,9 +48,7 @@ def training(log: Sequence[Row], keys: Sequence[str], y: str) -> bytes | None:
     series = {
         key.replace("_", " "): [(row["step"], row[key]) for row in log if row.get(key) is not None] for key in keys
     }
-    return (
-        lines({key: tuple(zip(*points)) for key, points in series.items()}, "step", y) if all(series.values()) else None
-    )  # type: ignore[misc]
+    return lines(series, "step", y) if all(series.values()) else None
 
 
 def rewards(log: Sequence[Row]) -> bytes | None:
@@ -59,9 +56,8 @@ def rewards(log: Sequence[Row]) -> bytes | None:
 
 
 def curve(points: Sequence[Row]) -> bytes:
-    steps = [point["step"] for point in points]
-    series = {task: (steps, [point["tasks"][task] for point in points]) for task in points[0]["tasks"]}
-    series["prior skills"] = steps, [point["prior"] for point in points]
+    series = {task: [(point["step"], point["tasks"][task]) for point in points] for task in points[0]["tasks"]}
+    series["prior skills"] = [(point["step"], point["prior"]) for point in points]
     return lines(series, "step", "accuracy (%)", {point["step"]: point["stage"] for point in points if point["stage"]})
 
 

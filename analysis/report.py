@@ -44,7 +44,7 @@ def render(template: str, path: Path, **values: Any) -> None:
 
 def some(rows: Iterable[Row], kind: Callable[[Row], object], most: int) -> list[Row]:
     """The first few rows of each kind, taken in turn. Nothing is picked for looking good."""
-    kinds = defaultdict(list)
+    kinds: dict[object, list[Row]] = defaultdict(list)
     for row in rows:
         if len(kinds[kind(row)]) < most:
             kinds[kind(row)].append(row)

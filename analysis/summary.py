@@ -64,10 +64,7 @@ def show_results(out: Path) -> None:
 
 
 def write_rollouts(out: Path, rollouts: Sequence[Rollout]) -> None:
-    rows = (
-        records.adopt(r.example, out) | {"outcome": r.outcome} | {k: v for k, v in vars(r).items() if k != "example"}
-        for r in rollouts
-    )
+    rows = (records.adopt(r.example, out) | {"outcome": r.outcome} | r.row() for r in rollouts)
     records.write_rows(out / "rollouts.jsonl", rows)
 
 

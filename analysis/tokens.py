@@ -1,10 +1,11 @@
 """What the model makes of a run's text: perplexity under the frozen base, and OPSD's credit for each token."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from itertools import islice
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import torch
 
@@ -17,15 +18,12 @@ from tasks import Prompt
 from terminal import UserError, progress
 
 
-def policy_of(run: Path, **changes: object) -> Policy:
+def policy_of(run: Path, **changes: Any) -> Policy:
     """A finished run's model with its adapter, on whatever this machine has."""
     config = records.read_run(run)[0]
-    saved = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
-    policy = Policy(
-        replace(
-            Settings(**saved), **{"adapter": run, "device": "auto", "dtype": "auto", "checkpointing": False, **changes}
-        )
-    )  # type: ignore[arg-type]
+    saved: Row = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
+    saved |= {"adapter": run, "device": "auto", "dtype": "auto", **changes}
+    policy = Policy(Settings(**saved))
     if policy.key != config["model_key"]:
         raise UserError(f"{config['model']} is no longer the model that {run} was trained on.")
     return policy

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import safe_open
@@ -26,9 +27,8 @@ def group(name: str) -> str:
     return "projector" if "merger" in name else "vision" if name.startswith("visual") else "language"
 
 
-def depth(name: str) -> str:
-    """`language 12`, `vision 3` or `projector 0`."""
-    return f"{group(name)} {0 if 'merger' in name else name.split('.')[1 + name.startswith('visual')]}"
+def depth(name: str) -> tuple[str, int]:
+    return group(name), 0 if "merger" in name else int(re.findall(r"\d+", name)[0])
 
 
 def load(adapter: Path) -> Update:
@@ -46,7 +46,7 @@ def load(adapter: Path) -> Update:
 
 def base_squares(folder: Path) -> dict[str, float]:
     """The squared norm of each of the base's weights, read one at a time."""
-    squares = {}
+    squares: dict[str, float] = {}
     for path in folder.glob("model*.safetensors"):
         with safe_open(path, "pt") as file:
             squares |= {
@@ -62,14 +62,14 @@ def inner(x: Factors, y: Factors) -> float:
     return ((x[0].T @ y[0]) * (x[1] @ y[1].T)).sum().item()
 
 
-def totals(values: dict[str, float], by: Callable[[str], str]) -> dict[str, float]:
-    sums: dict[str, float] = defaultdict(float)
+def totals(values: dict[str, float], by: Callable[[str], Any]) -> dict[Any, float]:
+    sums: dict[Any, float] = defaultdict(float)
     for name, value in values.items():
         sums[by(name)] += value
     return sums
 
 
-def size(update: Update, base: dict[str, float], by: Callable[[str], str] = group) -> dict[str, float]:
+def size(update: Update, base: dict[str, float], by: Callable[[str], Any] = group) -> dict[Any, float]:
     """|update| / |base| over the adapted matrices of each group, whose squares are summed before dividing."""
     squares = totals({name: base[name] for name in update}, by)
     return {

@@ -61,7 +61,7 @@ def create(folder: Path) -> None:
     _, end, vision_start, vision_end, image, video = tokenizer.convert_tokens_to_ids(MARKERS)
     # Pictures are a few tokens wide, so rows and columns get rotary frequencies high enough to tell them apart.
     rope = {"rope_type": "default", "rope_theta": 300.0, "mrope_section": [1, 2, 13]}
-    text = dict(
+    text: dict[str, object] = dict(
         vocab_size=len(tokenizer), hidden_size=128, intermediate_size=384, num_hidden_layers=4, num_attention_heads=4
     )
     text |= dict(

@@ -54,11 +54,14 @@ def short(response: str, answer: str) -> bool:
 
 
 def letter(response: str, answer: str) -> bool:
-    """`B`, `b`, `(B)`, `B. cat` or `The answer is B`."""
-    match = re.match(r"\W*([A-Z])(?:[.):]|\W*$)", response.upper()) or re.search(
-        r"(?i:answer(?: is)?|option)\W+([A-Z])\b", response
-    )
-    return bool(match) and match[1] == answer.upper()  # type: ignore[index]
+    """`B`, `b`, `(B)` or `B. cat`."""
+    return response.startswith(f"{answer}.") or re.sub(r"[^\w ]", "", response).upper() == answer
+
+
+def option(response: str, answer: str) -> bool:
+    """A capital from A to D, looked for at the start, at the end, after "answer", standing alone, then anywhere."""
+    places = (r"^\W*([A-D])\b", r"\b([A-D])\W*$", r"(?i:answer).*?([A-D])", r".*\b([A-D])\b", r".*([A-D])")
+    return next((match[1] for place in places if (match := re.search(place, response))), "") == answer.upper()
 
 
 def anls(response: str, answer: str) -> float:
@@ -89,7 +92,9 @@ def text(response: str, answer: str) -> bool:
     return response.lower().rstrip(".") == answer.lower()
 
 
-SCORERS: dict[str, Callable[[str, str], float]] = {f.__name__: f for f in (short, letter, anls, relaxed, yes_no, text)}
+SCORERS: dict[str, Callable[[str, str], float]] = {
+    f.__name__: f for f in (short, letter, option, anls, relaxed, yes_no, text)
+}
 
 
 def from_benchmark(name: str, row: Row, images: tuple[Path, ...], number: int) -> Question:
@@ -107,9 +112,9 @@ def from_benchmark(name: str, row: Row, images: tuple[Path, ...], number: int) -
     elif name == "MME":
         asked, scorer, extra = asked + PHRASE, "yes_no", {"category": row["category"], "pair": str(row["question_id"])}
     elif name == "MMStar":
-        asked, scorer, extra = asked + LETTER, "letter", {"category": row["l2_category"]}
+        asked, scorer, extra = asked + LETTER, "option", {"category": row["l2_category"]}
     else:  # RealWorldQA's questions carry their own instruction
-        scorer = "letter" if row["answer"].strip().upper() in ("A", "B", "C", "D") else "text"
+        scorer = "option" if row["answer"].strip().upper() in ("A", "B", "C", "D") else "text"
     return Question(Example(f"{name}-{number}", name, images, asked, answer), scorer, **extra)
 
 

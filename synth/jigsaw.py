@@ -41,7 +41,7 @@ def reference(rng: Random, tiles: Sequence[Image.Image], order: Sequence[int]) -
         steps.append(f"Tile {number} {looks.format(colour_name(tile))} {belongs} {QUADRANTS[order.index(number)]}.")
     meets = rng.choice(["runs on into", "continues in"])
     w, h = tiles[0].size
-    for row, left, right in (("top", *order[:2]), ("bottom", *order[2:])):
+    for row, (left, right) in (("top", order[:2]), ("bottom", order[2:])):
         a = colour_name(tiles[left - 1].crop((w - 1 - w // 40, 0, w, h)))
         b = colour_name(tiles[right - 1].crop((0, 0, 1 + w // 40, h)))
         steps.append(f"In the {row} row, the {a} right edge of Tile {left} {meets} the {b} left edge of Tile {right}.")

@@ -43,7 +43,7 @@ def test_weight_measures_equal_a_dense_calculation(runs):
         assert weights.direction(a, b)[group] == pytest.approx(
             flat(x, part) @ flat(y, part) / norm(flat(x, part)) / norm(flat(y, part)), abs=1e-5
         )
-    assert weights.size(a, base, weights.depth)["language 2"] == pytest.approx(
+    assert weights.size(a, base, weights.depth)["language", 2] == pytest.approx(
         norm(flat(x, "layers.2")) / norm(flat(x, "layers.2", 1)), rel=1e-4
     )
     sigmas = [np.linalg.svd(delta, compute_uv=False) for name, (delta, _) in x.items() if "language" in name]

@@ -39,7 +39,7 @@ EVERY_STAGE = [
     ("test-*.json", 1),
     ("samples/*", 2),
     ("samples/*", 3),
-    ("samples/*", 3),
+    ("samples/*", 2),
     ("rollouts.jsonl", 1),
     (CHECKPOINT, 3),
     ("measures-*", 1),

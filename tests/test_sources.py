@@ -229,7 +229,7 @@ def test_a_custom_task_with_its_own_retention_questions(folder):
     )
     metrics = run(
         folder / "run",
-        "--task custom --method sft --eval-n 2 --epochs 40 --lr 1e-2 --data",
+        "--task custom --method sft --eval-n 2 --epochs 80 --lr 1e-2 --data",
         folder / "a.csv",
         "--retention",
         folder / "a.csv",
