@@ -39,9 +39,8 @@ def drift(policy: Policy, questions: Sequence[Question], answers: Sequence[str])
     def work(size: int) -> list[float]:
         means = []
         for part in progress(batches(terms, size), "KL", len):
-            means += [
-                kl.mean().item() for kl in divergence(policy, part, frozen=True).split([len(term.ids) for term in part])
-            ]
+            kl = divergence(policy, part, frozen=True, max_pixels=policy.settings.retention_pixels)
+            means += [tokens.mean().item() for tokens in kl.split([len(term.ids) for term in part])]
         return means
 
     with torch.no_grad():

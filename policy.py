@@ -5,6 +5,7 @@ import hashlib
 import logging
 import os
 import platform
+import re
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -20,8 +21,8 @@ logging.getLogger("bitsandbytes").setLevel(logging.ERROR)
 import peft
 import torch
 import transformers
-from accelerate.utils.memory import should_reduce_batch_size
 from huggingface_hub import snapshot_download
+from huggingface_hub.utils import enable_progress_bars
 from PIL import Image, ImageOps
 from torch import Tensor
 
@@ -33,11 +34,13 @@ from terminal import UserError, progress, say
 
 transformers.logging.set_verbosity_error()
 transformers.logging.disable_progress_bar()
+torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for every shape, and ours keep changing
 
 T = TypeVar("T")
 SLICE = 2**24  # elements in the widest tensor that one slice of a prefill or of the logits may make
 LANGUAGE = r"model\.language_model\.layers\.\d+\.(self_attn\.[qkvo]|mlp\.(gate|up|down))_proj"
 VISION = r"model\.visual\.(blocks\.\d+\.(attn\.(qkv|proj)|mlp\.(gate|up|down)_proj)|merger\.mlp\.[02])"
+OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory|not enough memory|Invalid buffer size")
 NON_FINITE = "A --lr that is too high does that, and so does an overflow in float16, which --dtype float32 avoids."
 
 
@@ -70,12 +73,13 @@ def locate(model: str) -> tuple[Path, str]:
     folder = MINI if model == "mini" else Path(model)
     if folder.is_dir():
         key = records.digest(sorted(path for path in folder.glob("[!.]*") if path.is_file()))
-    elif model.count("/") != 1 or model[0] in "./~" or folder.parent.is_dir():
+    elif model.count("/") != 1 or model[0] in "./~":
         raise UserError(
             f"there is no folder {model}. A model is mini, a folder, or a hub id such as Qwen/Qwen2.5-VL-7B-Instruct."
         )
     else:
         try:
+            enable_progress_bars()  # silencing transformers silenced the download's too
             folder = Path(snapshot_download(model, allow_patterns=["*.json", "*.jinja", "*.txt", "*.safetensors"]))
         except Exception as error:
             raise UserError(f"cannot get {model} from the hub: {str(error).splitlines()[0]}") from None
@@ -99,6 +103,13 @@ class Policy:
         """Samples are kept in `work`, so that a run can resume; the untrained model's go to `cache`, to be shared."""
         self.settings, self.work, self.cache = s, work, cache or work
         self.device, self.dtype, self.nf4 = choose_hardware(s, *this_machine())
+        if self.device == "cuda":
+            try:  # before the download: the default build of PyTorch has no kernels for a V100 or older
+                torch.ones(1, device="cuda").sum().item()
+            except RuntimeError as error:
+                raise UserError(
+                    f"PyTorch cannot use this GPU: {error!s:.100}\nAn old card needs its CUDA 12.6 build, from pytorch.org."
+                ) from None
         self.folder, self.key = locate(s.model)
         self.processor = transformers.AutoProcessor.from_pretrained(self.folder, trust_remote_code=False)
         self.tokenizer = self.processor.tokenizer
@@ -141,13 +152,18 @@ class Policy:
             bnb_4bit_compute_dtype=dtype,
             llm_int8_skip_modules=["model.visual", "lm_head"],  # plain "visual" would match nothing
         )
-        model: Any = transformers.Qwen2_5_VLForConditionalGeneration.from_pretrained(
-            self.folder,
-            dtype=dtype,
-            device_map=self.device,
-            quantization_config=nf4 if self.nf4 else None,
-            use_safetensors=True,
-        )
+        try:
+            model: Any = transformers.Qwen2_5_VLForConditionalGeneration.from_pretrained(
+                self.folder,
+                dtype=dtype,
+                device_map=self.device,
+                quantization_config=nf4 if self.nf4 else None,
+                use_safetensors=True,
+            )
+        except torch.OutOfMemoryError:
+            raise UserError(
+                f"{s.model} does not fit in the GPU's free memory. Free some, or use --quantize nf4 or a smaller model."
+            ) from None
         model.name_or_path = s.model  # the adapter names its base by this
         model.generation_config = transformers.GenerationConfig()  # Qwen's own is all but greedy
         if dtype == torch.float16:
@@ -235,7 +251,7 @@ class Policy:
             try:
                 return work(self.sizes[kind])
             except RuntimeError as error:
-                if not (isinstance(error, torch.OutOfMemoryError) or should_reduce_batch_size(error)):
+                if not OUT_OF_MEMORY.search(str(error)):
                     raise
             if self.sizes[kind] == 1:
                 raise UserError(
@@ -287,11 +303,11 @@ class Policy:
 
     # Scoring
 
-    def hidden(self, prompts: Sequence[Prompt], responses: Sequence[Sequence[int]]) -> Tensor:
+    def hidden(self, prompts: Sequence[Prompt], responses: Sequence[Sequence[int]], max_pixels: int = 0) -> Tensor:
         """The states that predict the responses' tokens, one response after another: (tokens, hidden)."""
         if self.model.training != torch.is_grad_enabled():
             self.model.train(torch.is_grad_enabled())
-        _, mask, positions, embeds = self.encode(prompts, responses)
+        _, mask, positions, embeds = self.encode(prompts, responses, max_pixels)
         # No mask: attention is causal, so padding on the right reaches nothing, and the fastest kernel applies.
         states = self.core.language_model(
             inputs_embeds=embeds, position_ids=positions, use_cache=False

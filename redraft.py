@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tasks import TASKS, Example, Response, Sampler
-from verifiers import BOX
+from verifiers import BOX, last_box
 
 
 @dataclass
@@ -107,7 +107,8 @@ def fault(example: Example, revision: Response) -> str | None:
         return "wrong answer" if BOX.search(revision.text) else "no box"
     if len(BOX.findall(revision.text)) > 1:
         return "several boxes"
-    if sum(word not in FILLER for word in words(re.sub(r"\\boxed[^}]*", "", revision.text))) < 3:
+    reasoning = revision.text.replace(f"{{{last_box(revision.text)}}}", " ").replace("\\boxed", " ")
+    if sum(word.isalpha() and word not in FILLER for word in words(reasoning)) < 3:
         return "bare answer"
     if set(BACKSTAGE.findall(revision.text.lower())) - set(BACKSTAGE.findall(example.question.lower())):
         return "mentions the reference or draft"

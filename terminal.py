@@ -3,6 +3,7 @@
 import difflib
 import errno
 import importlib
+import io
 import os
 import re
 import sys
@@ -74,6 +75,8 @@ def need(module: str, package: str) -> Any:
 
 def guarded(main: Callable[[], object]) -> None:
     """Run a command. What is not a bug ends in a line or two and a non-zero exit."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a console or a log file may not know every character
     try:
         main()
     except UserError as error:

@@ -15,6 +15,7 @@ STYLE = re.compile(r"\\(?:text[a-z]*|math[a-z]+|mbox|boldsymbol|bm|bf|rm|display
 HEDGE = re.compile(
     r"\b(?:or|to|not|about|around|approx\w*|roughly|nearly|almost|maybe|perhaps|probably|possibly|least|most|more|less"
     r"|fewer|over|under|between|before|after|plus|minus|negative|half|dozens?|hundreds?|thousands?|millions?|k|ish)\b"
+    r"|\b(?:idea|clue|think|unsure|likely|guess|estimated?)\b"
 )
 UNITS = """zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen
 seventeen eighteen nineteen""".split()
@@ -37,9 +38,11 @@ def last_box(response: str) -> str | None:
 
 def plain(text: str) -> str:
     """Lower-case text without LaTeX or Markdown styling, with numbers as digits and matrix rows ended by `;`."""
-    text = unicodedata.normalize("NFKC", text[:MAX_BOX]).replace("\\\\", ";").replace("\N{MINUS SIGN}", "-")
-    text = re.sub(r"\\begin\{array\}\{[^}]*\}|\\(?:begin|end)\{\w+\}|\\hline|\\[,;:! ]|\\q?quad", " ", text)
-    text = re.sub(r"\\(?=[%&\[\]])|\\[()]|\\?[{}$]|\*", "", STYLE.sub(" ", text)).lower()
+    text = re.sub("[²³⁴-⁹]", r"^\g<0>", text[:MAX_BOX]).replace("\\colon", ":")  # else 10² would become 102
+    text = re.sub(r"\\[dt]?frac\{([^{}]*)\}\{([^{}]*)\}", r"\1/\2", text)
+    text = unicodedata.normalize("NFKC", text).replace("\\\\", ";").replace("\N{MINUS SIGN}", "-")
+    text = re.sub(r"\\begin\{array\}\{[^}]*\}|\\(?:begin|end)\{\w+\}|\\hline|\\[,;:! ]|\\q?quad|~(?! ?\d)", " ", text)
+    text = re.sub(r"\\(?=[%&\[\]])|\\[()]|\\?[{}$]|(?<!\d)\*|\*(?!\d)", "", STYLE.sub(" ", text)).lower()
     text = SPELT.sub(lambda match: str(sum(NUMBERS[word] for word in re.split("[- ]", match[0]))), text)
     return " ".join(text.split()).rstrip(". ")
 
@@ -48,7 +51,7 @@ def read_count(text: str) -> str | None:
     """`6`, `Six`, `6.0`, `6 cats`, `total: 6` and `2 + 4 = 6` all read as `6`."""
     text = re.sub(r"^(?:none|no)\b", "0", plain(text))
     number = r"(\d{1,3}(?:[, ]\d{3})+|\d+)(?:\.0+)?"
-    match = re.fullmatch(rf"(?:[a-z :]*|[\w +]*= ?){number}(?: ?[a-z(][a-z ()'-]*)?", text)
+    match = re.fullmatch(rf"(?:[a-z :]*|[\w +]*= ?){number}(?: [a-z(][a-z ()'-]*)?", text)
     return str(int(re.sub("[, ]", "", match[1]))) if match and not HEDGE.search(text) else None
 
 

@@ -38,6 +38,8 @@ def main(
     files = qwen or Path(os.environ.get("REDRAFT_TEST_DATA", "")) / "qwen2.5-vl-3b"
     if what != "scale" and not (files / "config.json").exists():
         raise UserError("give --qwen a folder with Qwen2.5-VL-3B's config and tokenizer files. It needs no weights.")
+    if what == "scale" and not hasattr(os, "wait4"):
+        raise UserError("the scale benchmark needs Linux or macOS.")
     from bench import memory, speed
     from bench.standin import standin
 

@@ -87,7 +87,10 @@ class Server:
         s = self.settings
         for limit in (s.max_new_tokens, 2 * s.max_new_tokens, 4 * s.max_new_tokens):
             key = records.digest(s.model, self.model, prompt, label, s.seed, s.temperature, s.max_pixels, limit)
-            response = Response(*records.once(self.cache / "replies" / f"{key}.json", lambda: self.ask(prompt, limit)))
+            path = self.cache / "replies" / f"{key}.json"
+            response = Response(*records.once(path, lambda: self.ask(prompt, limit)))
+            if not (response.text or response.cut):
+                path.unlink(missing_ok=True)  # the server's fault may pass
             if response.text and not response.cut:
                 break
         return response

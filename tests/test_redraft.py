@@ -53,6 +53,7 @@ def test_attempts_retry_only_what_failed_and_none_is_rejection_sampling():
         (Response(GOOD, cut=True), "cut off"),
         (Response("I see three of them."), "no box"),
         (Response("Therefore, the final answer is \\boxed{3}."), "bare answer"),
+        (Response("3, 3, 3: \\boxed{\\text{3} \\text{ small black cats}}"), "bare answer"),
         (Response(f"{BAD} {GOOD}"), "several boxes"),
         (Response(f"As the reference says, {GOOD}"), "mentions the reference or draft"),
         (Response(f"My previous answer missed one. {GOOD}"), "mentions the reference or draft"),

@@ -110,6 +110,7 @@ def test_an_existing_run_is_protected(runs, tmp_path, capsys):
         run(out, flags)
     assert run(out, flags) == read(out / "metrics.json") and "is finished" in capsys.readouterr().out
     assert files == {path: path.stat().st_mtime_ns for path in out.rglob("[!.]*")}
-    (tmp_path / "thesis.tex").touch()
-    with pytest.raises(UserError, match="not a run's"):
-        run(tmp_path, flags)
+    for name in ("thesis.tex", "config.json"):
+        (tmp_path / name).write_text("{}")
+        with pytest.raises(UserError, match="not a run's"):
+            run(tmp_path, flags)

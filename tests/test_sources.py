@@ -55,9 +55,12 @@ SAVED = {
     "quoted.csv": table(quoting=csv.QUOTE_ALL),
     "index.csv": table([["", *ROWS[0], ""], *([i, *row[:2], f"{row[2]}.0", ""] for i, row in enumerate(ROWS[1:]))]),
     "decimal-comma.csv": table([ROWS[0], *([*row[:2], f"{row[2]},00"] for row in ROWS[1:])], delimiter=";"),
+    "exponent.csv": table([ROWS[0], *([*row[:2], f"{row[2]}.00E+00"] for row in ROWS[1:])]),
     "joined.csv": table(ROWS[:3]) + "\ufeff" + table([ROWS[0], *ROWS[3:]]),
     "decomposed.csv": unicodedata.normalize("NFD", table()),
+    "unquoted.tsv": "".join("\t".join([*row, '"Big" ones' if i else "note"]) + "\n" for i, row in enumerate(ROWS)),
     "plain.jsonl": LINES,
+    "pandas.jsonl": LINES.replace("}", ', "reference": NaN}'),
     "notepad.jsonl": ("\r\n" + LINES.replace("\n", "\r\n\r\n")).encode("utf-16"),
     "list.json": json.dumps(
         [
@@ -96,6 +99,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(folder, name):
         ("a.jsonl", LINES[:-9], "line 6: torn"),
         ("a.jsonl", LINES + "3\n", "line 7: a row must be an object"),
         ("a.jsonl", LINES + json.dumps(OBJECTS[0] | {"question": "x" * 10**6}), "line 7: .*limit"),
+        ("a.jsonl", LINES + json.dumps(OBJECTS[0] | {"image": []}), "line 7: the row has no image"),
         ("a.parquet", "text", "Parquet"),
         ("a.xlsx", "PK", "Save it as CSV"),
     ],
@@ -104,6 +108,14 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(folder, name):
 def test_a_fault_is_named_with_its_file_and_row(folder, name, content, message):
     with pytest.raises(UserError, match=f"{name}.*{message}"):
         load(folder, name, content)
+
+
+def test_accents_under_an_ascii_locale(folder, monkeypatch):
+    (folder / "a.csv").write_text(table() + "déjà vu.png,Cups?,1\n", "utf-8")
+    for name, value in {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}.items():
+        monkeypatch.setenv(name, value)
+    done = command("data_gen.py --task counting --eval-n 1 --from", folder / "a.csv", "--out", folder / "out")
+    assert "Skipped 1" in done.stdout and len(read(folder / "out/train.jsonl")) == 5
 
 
 def test_bad_images_and_references_are_named_and_counted(folder, capsys):

@@ -190,7 +190,7 @@ def test_defaults_and_presets():
         ("--task clock --lr nan", "--lr must be"),
         ("--task custom", "--data"),
         ("--task clock --data nowhere.csv", "does not exist"),
-        ("--task jigsaw --images nowhere", "not a folder"),
+        ("--task jigsaw --images train.py", "not a folder"),
         ("--task clock --model ./nowhere", "no folder"),
         ("--task clock --adapter tests", "no adapter_model.safetensors"),
         ("--task clock --method sft --rounds 2", "--rounds"),
