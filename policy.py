@@ -1,95 +1,30 @@
-"""Load, sample, score. The one file of the method that knows about transformers, peft, bitsandbytes and devices."""
+"""Sample and score. Only this file and loading.py know about transformers, peft, bitsandbytes and devices."""
 
 import gc
 import hashlib
-import logging
-import os
-import platform
 import re
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-# transformers, and on some CPUs bitsandbytes, would fetch code from the hub through `kernels`, and warn when they cannot.
-os.environ["USE_HUB_KERNELS"] = "0"
-sys.modules.setdefault("kernels", None)  # type: ignore[arg-type]
-logging.getLogger("bitsandbytes").setLevel(logging.ERROR)
-
-import peft
 import torch
 import transformers
-from huggingface_hub import snapshot_download
-from huggingface_hub.utils import enable_progress_bars
 from PIL import Image, ImageOps
 from torch import Tensor
 
+import loading
 import records
-from settings import MINI, Settings, adapter_folder
+from settings import Settings
 from sources.images import open_image
 from tasks import Prompt, Response, inert
 from terminal import UserError, progress, say
 
-transformers.logging.set_verbosity_error()
-transformers.logging.disable_progress_bar()
-torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for every shape, and ours keep changing
-
 T = TypeVar("T")
 SLICE = 2**24  # elements in the widest tensor that one slice of a prefill or of the logits may make
-LANGUAGE = r"model\.language_model\.layers\.\d+\.(self_attn\.[qkvo]|mlp\.(gate|up|down))_proj"
-VISION = r"model\.visual\.(blocks\.\d+\.(attn\.(qkv|proj)|mlp\.(gate|up|down)_proj)|merger\.mlp\.[02])"
 OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory|not enough memory|Invalid buffer size")
 NON_FINITE = "A --lr that is too high does that, and so does an overflow in float16, which --dtype float32 avoids."
-
-
-def choose_hardware(s: Settings, gpu: tuple[int, int] | None, mps: bool, cpu_bf16: bool) -> tuple[str, str, bool]:
-    """(device, dtype, whether to use NF4), from a CUDA GPU's compute capability and what else the machine has."""
-    present = [device for device, has in (("cuda", gpu), ("mps", mps), ("cpu", True)) if has]
-    device = present[0] if s.device == "auto" else s.device
-    if device not in present:
-        raise UserError(f"--device {device} is not available to PyTorch here. It has: {', '.join(present)}.")
-    # Cards before Ampere only emulate bfloat16, though is_bf16_supported() says yes on them.
-    best = {
-        "cuda": "bfloat16" if gpu and gpu[0] >= 8 else "float16",
-        "mps": "bfloat16",
-        "cpu": "bfloat16" if cpu_bf16 else "float32",
-    }
-    return (
-        device,
-        best[device] if s.dtype == "auto" else s.dtype,
-        s.quantize == "nf4" or (s.quantize, device) == ("auto", "cuda"),
-    )
-
-
-def this_machine() -> tuple[tuple[int, int] | None, bool, bool]:
-    gpu = torch.cuda.get_device_capability() if torch.cuda.is_available() else None
-    return gpu, torch.backends.mps.is_available(), torch.cpu._is_avx512_bf16_supported()
-
-
-def locate(model: str) -> tuple[Path, str]:
-    """The folder of a model's files, and a key for their content."""
-    folder = MINI if model == "mini" else Path(model)
-    if folder.is_dir():
-        key = records.digest(sorted(path for path in folder.glob("[!.]*") if path.is_file()))
-    elif model.count("/") != 1 or model[0] in "./~":
-        raise UserError(
-            f"there is no folder {model}. A model is mini, a folder, or a hub id such as Qwen/Qwen2.5-VL-7B-Instruct."
-        )
-    else:
-        try:
-            enable_progress_bars()  # silencing transformers silenced the download's too
-            folder = Path(snapshot_download(model, allow_patterns=["*.json", "*.jinja", "*.txt", "*.safetensors"]))
-        except Exception as error:
-            raise UserError(f"cannot get {model} from the hub: {str(error).splitlines()[0]}") from None
-        key = folder.name  # the revision's commit
-    if (
-        not any(folder.glob("model*.safetensors"))
-        or records.read_json(folder / "config.json").get("model_type") != "qwen2_5_vl"
-    ):
-        raise UserError(f"{model} is not a Qwen2.5-VL model with safetensors weights.")
-    return folder, key
 
 
 def batches(items: Sequence[T], size: int) -> list[Sequence[T]]:
@@ -102,96 +37,25 @@ class Policy:
     def __init__(self, s: Settings, work: Path | None = None, cache: Path | None = None) -> None:
         """Samples are kept in `work`, so that a run can resume; the untrained model's go to `cache`, to be shared."""
         self.settings, self.work, self.cache = s, work, cache or work
-        self.device, self.dtype, self.nf4 = choose_hardware(s, *this_machine())
-        if self.device == "cuda":
-            try:  # before the download: the default build of PyTorch has no kernels for a V100 or older
-                torch.ones(1, device="cuda").sum().item()
-            except RuntimeError as error:
-                raise UserError(
-                    f"PyTorch cannot use this GPU: {error!s:.100}\nAn old card needs its CUDA 12.6 build, from pytorch.org."
-                ) from None
-        self.folder, self.key = locate(s.model)
+        self.hardware = loading.this_hardware(s)
+        self.device = self.hardware.device
+        self.folder, self.key = loading.locate(s.model)
         self.processor = transformers.AutoProcessor.from_pretrained(self.folder, trust_remote_code=False)
         self.tokenizer = self.processor.tokenizer
         self.stops = self.tokenizer.convert_tokens_to_ids(["<|im_end|>", "<|endoftext|>"])  # the second also pads
         self.sizes = {"sample": s.sample_batch, "score": s.micro_batch}
         self.set_aside: dict[str, Tensor] = {}
 
-    def resolved(self) -> dict[str, Any]:
-        """The settings that were left to the machine, and keys for the content of the model's files."""
-        found = {
-            "device": self.device,
-            "dtype": self.dtype,
-            "quantize": "nf4" if self.nf4 else "none",
-            "model_key": self.key,
-        }
-        if folder := self.settings.adapter and adapter_folder(self.settings.adapter):
-            found |= {
-                "rank": records.read_json(folder / "adapter_config.json")["r"],
-                "adapter_key": records.digest(folder / "adapter_model.safetensors"),
-            }
-        return found
-
-    def hardware(self) -> str:
-        names = {
-            "cuda": torch.cuda.get_device_name,
-            "mps": lambda: "Apple GPU",
-            "cpu": lambda: f"{platform.machine()} CPU, threads: {torch.get_num_threads()}",
-        }
-        return f"{names[self.device]()}, {self.dtype}" + ", NF4" * self.nf4
-
-    # Loading
-
     @cached_property
     def model(self) -> Any:
-        s, dtype = self.settings, getattr(torch, self.dtype)
-        nf4 = transformers.BitsAndBytesConfig(
-            load_in_4bit=True,
-            bnb_4bit_quant_type="nf4",
-            bnb_4bit_use_double_quant=True,
-            bnb_4bit_compute_dtype=dtype,
-            llm_int8_skip_modules=["model.visual", "lm_head"],  # plain "visual" would match nothing
-        )
-        try:
-            model: Any = transformers.Qwen2_5_VLForConditionalGeneration.from_pretrained(
-                self.folder,
-                dtype=dtype,
-                device_map=self.device,
-                quantization_config=nf4 if self.nf4 else None,
-                use_safetensors=True,
-            )
-        except torch.OutOfMemoryError:
-            raise UserError(
-                f"{s.model} does not fit in the GPU's free memory. Free some, or use --quantize nf4 or a smaller model."
-            ) from None
-        model.name_or_path = s.model  # the adapter names its base by this
-        model.generation_config = transformers.GenerationConfig()  # Qwen's own is all but greedy
-        if dtype == torch.float16:
-            model.model.visual.float()  # the tower overflows in float16
-        for module in model.modules():
-            if hasattr(module, "support_avx512bf16_for_cpu"):
-                module.support_avx512bf16_for_cpu = False  # else sampling repacks the weights, and training crashes
-        torch.manual_seed(s.seed)
-        if s.adapter:
-            try:
-                model = peft.PeftModel.from_pretrained(
-                    model, str(adapter_folder(s.adapter)), is_trainable=True, strict_adapter_check="error"
-                )
-            except (ValueError, RuntimeError) as error:
-                raise UserError(f"the adapter in {s.adapter} does not fit {s.model}: {str(error)[:200]}") from None
-        elif s.rank:
-            targets = LANGUAGE if s.lora == "language" else f"{LANGUAGE}|{VISION}"
-            model = peft.get_peft_model(model, peft.LoraConfig(r=s.rank, lora_alpha=2 * s.rank, target_modules=targets))
-        if s.checkpointing:
-            model.activation_checkpointing_enable({"use_reentrant": False})
-            model.disable_input_require_grads()  # needless when not reentrant; it would build a frozen tower's graph
+        model = loading.load(self.settings, self.folder, self.hardware)
         model.load_state_dict(self.set_aside, strict=False)
-        return model.eval()
+        return model
 
     @cached_property
     def core(self) -> Any:
         """The vision tower and the language model, without the head."""
-        return (self.model.get_base_model() if isinstance(self.model, peft.PeftModel) else self.model).model
+        return (self.model.get_base_model() if self.settings.rank else self.model).model
 
     def adapter(self) -> dict[str, Tensor]:
         return {name: weight for name, weight in self.model.named_parameters() if "lora_" in name}
@@ -204,7 +68,7 @@ class Policy:
 
     def base(self, when: bool = True) -> AbstractContextManager:
         """A context in which the adapter is off."""
-        return self.model.disable_adapter() if when and isinstance(self.model, peft.PeftModel) else nullcontext()
+        return self.model.disable_adapter() if when and self.settings.rank else nullcontext()
 
     def save_adapter(self, folder: Path) -> None:
         self.model.save_pretrained(folder, save_embedding_layers=False)
@@ -337,7 +201,7 @@ class Policy:
             if base
             else [hashlib.sha256(weight.detach().cpu().numpy().data).hexdigest() for weight in self.adapter().values()]
         )
-        model = records.digest(self.key, weights, self.device, self.dtype, self.nf4, s.sample_batch, records.versions())
+        model = records.digest(self.key, weights, self.hardware, s.sample_batch, records.versions())
         folder = self.cache if base else self.work
         for chunk in progress(batches(prompts, max(1, max(64, 2 * s.sample_batch) // options["n"])), label, len):
             key = records.digest(chunk, options, label, s.seed if seed is None else seed)

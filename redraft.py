@@ -87,11 +87,12 @@ def yield_of(rollouts: Sequence[Rollout]) -> dict[str, Any]:
 # The paper asks only the verifier. But a target must also read as a first answer, since it is trained as one.
 
 BACKSTAGE = re.compile(
-    r"(?<!with )(?<!in )(?<!as a )\breference\b(?! point)|\b(?:draft|revis(?:ed|ion|ing)|correct(?:ed|ion)|i was wrong|my (?:mistake|error))\b"
+    r"(?<!with )(?<!in )(?<!as a )\breference\b(?! point)"
+    r"|\b(?:draft|revis(?:ed|ion|ing)|correct(?:ed|ion)|i was wrong|my (?:mistake|error))\b"
     r"|\b(?:previous|earlier|original|initial|given|provided) (?:answer|attempt|response|solution)"
 )
 FILLER = set(
-    "a an the is are it there so thus therefore final answer total correct right time arrangement of in this image".split()
+    "a an the is are it there so thus therefore final answer total correct right time of in this image".split()
 )
 
 

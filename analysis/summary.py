@@ -25,10 +25,12 @@ def counts(tally: Row) -> str:
 def show_yield(rollouts: Sequence[Rollout], with_repair: bool) -> None:
     y = yield_of(rollouts)
     say(
-        f"Yield on {rollouts[0].example.task}: Z {y['Z']:.1f}% of drafts accepted, r {y['r']:.1f}% of the rest repaired, S {y['S']:.1f}%."
+        f"Yield on {rollouts[0].example.task}: Z {y['Z']:.1f}% of drafts accepted, "
+        f"r {y['r']:.1f}% of the rest repaired, S {y['S']:.1f}%."
     )
     say(
-        f"  By the verifier alone r is {y['r_verifier']:.1f}%. Dropped: {counts(y['dropped'])}. Flagged: {counts(y['flagged'])}."
+        f"  By the verifier alone r is {y['r_verifier']:.1f}%. "
+        f"Dropped: {counts(y['dropped'])}. Flagged: {counts(y['flagged'])}."
     )
     repair = next((r for r in rollouts if r.outcome == "repaired"), None)
     if with_repair and repair:

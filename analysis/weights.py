@@ -88,7 +88,7 @@ def direction(a: Update, b: Update) -> dict[str, float]:
 
 
 def spectrum(update: Update) -> dict[str, float]:
-    """Effective rank, and the share of the norm in the top 1 and top 1% of directions: means over the language model."""
+    """Effective rank, and the norm's share in the top 1 and top 1% of directions: means over the language model."""
     rows = []
     for name, (B, A) in update.items():
         sigma = torch.linalg.svdvals(torch.linalg.qr(B).R @ torch.linalg.qr(A.T).R.T)  # those of B A

@@ -114,5 +114,5 @@ def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
         lambda: policy.generate(revisions, 0, temperature=s.temperature),
         8 * (tokens - sampled) * cache_per_token,
     )
-    details = {"response_tokens": tokens, "sampled_tokens": sampled, "hardware": policy.hardware()}
+    details = {"response_tokens": tokens, "sampled_tokens": sampled, "hardware": str(policy.hardware)}
     return {"peak_gib": max(found.values()), **found, **details}

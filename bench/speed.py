@@ -75,7 +75,7 @@ def sampling(model: Path, work: Path, repeats: int) -> Row:
     found |= versus("revise_speedup", [e.revision_prompt(e.reference) for e in train], 1, 32)
     for weight in policy.adapter().values():  # a trained adapter cannot be skipped
         torch.nn.init.normal_(weight, std=0.01)
-    return found | versus("sampling_speedup_trained", [test[0].prompt], 8, 32) | {"hardware": policy.hardware()}
+    return found | versus("sampling_speedup_trained", [test[0].prompt], 8, 32) | {"hardware": str(policy.hardware)}
 
 
 def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
@@ -87,7 +87,7 @@ def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
     rows = [conversation(to_row(e, work) | {"target": e.reference}, work, s.max_pixels) for e in examples]
     config = trl.SFTConfig(
         str(work / "trl"), per_device_train_batch_size=s.batch, num_train_epochs=1, learning_rate=s.lr, max_length=None,
-        completion_only_loss=True, gradient_checkpointing=s.checkpointing, bf16=False, use_cpu=ours.device == "cpu",
+        completion_only_loss=True, activation_checkpointing=s.checkpointing, bf16=False, use_cpu=ours.device == "cpu",
         save_strategy="no", logging_strategy="no", report_to="none", disable_tqdm=True,
     )  # fmt: skip
     data = datasets.Dataset.from_list(rows).cast_column("images", datasets.List(datasets.Image()))

@@ -14,7 +14,7 @@ from terminal import UserError, guarded, need, progress, say
 
 
 def conversation(row: Row, run: Path, max_pixels: int) -> Row:
-    """One target in TRL's conversational prompt-completion form, with its images upright and no larger than trained on."""
+    """One target in TRL's conversational prompt-completion form, with its images upright and shrunk as in the run."""
     images = []
     for name in row["images"]:
         open_image(run / name, max_pixels).save(buffer := io.BytesIO(), "PNG", compress_level=1)

@@ -9,10 +9,11 @@ import torch
 import tyro
 
 import records
+from loading import this_hardware
 from mini import blank
 from mini.lessons import fingerprint, lessons
 from objectives import Term, backward
-from policy import Policy, this_machine
+from policy import Policy
 from settings import MINI, defaults_for
 from terminal import guarded, progress, say
 
@@ -58,7 +59,7 @@ def main(steps: int = 3600, lr: float = 3e-3, out: Path = MINI, work: Path = Pat
         batch = [(prompt, policy.tokens(response)) for prompt, response in lessons(step)]
         # Between a mean over tokens and one over responses, so that one-word answers are not drowned out.
         terms = [Term(prompt, ids, len(ids) ** -0.5 / len(batch)) for prompt, ids in batch]
-        with torch.autocast("cpu", enabled=this_machine()[2]):
+        with torch.autocast("cpu", enabled=this_hardware(defaults_for("mini")).dtype == "bfloat16"):
             losses.append(backward(policy, terms))
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         for optimizer, share in optimizers.items():

@@ -1,4 +1,4 @@
-"""The miniature's study: five methods on three tasks, online against one-shot ReDraft, and three seeds of two methods."""
+"""The miniature's study: five methods on three tasks, online ReDraft, and three seeds of ReDraft and SFT."""
 
 import os
 import subprocess

@@ -12,8 +12,8 @@ from conftest import examples, gradient, load, plain_logits, read, run
 from PIL import Image
 
 from bench.standin import standin
+from loading import Hardware, choose_hardware
 from objectives import Trainer, backward, cross_entropy, surprise
-from policy import choose_hardware
 from settings import Settings
 from tasks import Prompt
 from terminal import UserError
@@ -26,18 +26,18 @@ TINY = "--task jigsaw --quantize nf4 --height 56 --max-new-tokens 4 --eval-n 1 -
 @pytest.mark.parametrize(
     "flags, machine, expected",
     [
-        ({}, ((8, 6), False, False), ("cuda", "bfloat16", True)),
-        ({}, ((12, 0), False, True), ("cuda", "bfloat16", True)),
-        ({}, ((7, 5), False, True), ("cuda", "float16", True)),
-        ({}, (None, True, False), ("mps", "bfloat16", False)),
-        ({}, (None, False, False), ("cpu", "float32", False)),
-        ({"quantize": "nf4"}, (None, False, True), ("cpu", "bfloat16", True)),
-        ({"quantize": "none", "dtype": "float32"}, ((7, 0), False, False), ("cuda", "float32", False)),
-        ({"device": "cpu"}, ((8, 9), False, False), ("cpu", "float32", False)),
+        ({}, ((8, 6), False, False), ("cuda", "bfloat16", "nf4")),
+        ({}, ((12, 0), False, True), ("cuda", "bfloat16", "nf4")),
+        ({}, ((7, 5), False, True), ("cuda", "float16", "nf4")),
+        ({}, (None, True, False), ("mps", "bfloat16", "none")),
+        ({}, (None, False, False), ("cpu", "float32", "none")),
+        ({"quantize": "nf4"}, (None, False, True), ("cpu", "bfloat16", "nf4")),
+        ({"quantize": "none", "dtype": "float32"}, ((7, 0), False, False), ("cuda", "float32", "none")),
+        ({"device": "cpu"}, ((8, 9), False, False), ("cpu", "float32", "none")),
     ],
 )
 def test_device_and_precision(flags, machine, expected):
-    assert choose_hardware(Settings(**flags), *machine) == expected
+    assert choose_hardware(Settings(**flags), *machine) == Hardware(*expected)
 
 
 def test_a_missing_device_is_named():

@@ -3,6 +3,7 @@ import shutil
 import pytest
 from conftest import SMALL, adapter, argv, command, read, run
 
+import loading
 import policy
 import settings
 import train
@@ -147,9 +148,9 @@ def test_the_cache_is_keyed_by_content(tmp_path, monkeypatch):
 
 def test_a_changed_model_has_another_key(tmp_path):
     weights = shutil.copytree(settings.MINI, tmp_path / "model") / "model.safetensors"
-    assert policy.locate(str(weights.parent))[1] == policy.locate("mini")[1]
+    assert loading.locate(str(weights.parent))[1] == loading.locate("mini")[1]
     weights.write_bytes(weights.read_bytes()[:-2] + b"xx")
-    assert policy.locate(str(weights.parent))[1] != policy.locate("mini")[1]
+    assert loading.locate(str(weights.parent))[1] != loading.locate("mini")[1]
 
 
 def test_a_changed_setting_starts_a_new_folder(tmp_path, monkeypatch):

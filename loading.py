@@ -1,0 +1,137 @@
+"""Find a model, choose its device and precision, and load it in NF4 with a LoRA adapter."""
+
+import logging
+import os
+import platform
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+# transformers, and on some CPUs bitsandbytes, would fetch code from the hub through `kernels`, or warn that they can't.
+os.environ["USE_HUB_KERNELS"] = "0"
+sys.modules.setdefault("kernels", None)  # type: ignore[arg-type]
+logging.getLogger("bitsandbytes").setLevel(logging.ERROR)
+
+import peft
+import torch
+import transformers
+from huggingface_hub import snapshot_download
+from huggingface_hub.utils import enable_progress_bars
+
+import records
+from settings import MINI, Settings, adapter_folder
+from terminal import UserError
+
+transformers.logging.set_verbosity_error()
+transformers.logging.disable_progress_bar()
+torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for every shape, and ours keep changing
+
+LANGUAGE = r"model\.language_model\.layers\.\d+\.(self_attn\.[qkvo]|mlp\.(gate|up|down))_proj"
+VISION = r"model\.visual\.(blocks\.\d+\.(attn\.(qkv|proj)|mlp\.(gate|up|down)_proj)|merger\.mlp\.[02])"
+
+
+@dataclass(frozen=True)
+class Hardware:
+    device: str
+    dtype: str
+    quantize: str
+
+    def __str__(self) -> str:
+        cpu = f"{platform.machine()} CPU, threads: {torch.get_num_threads()}"
+        name = torch.cuda.get_device_name() if self.device == "cuda" else "Apple GPU" if self.device == "mps" else cpu
+        return f"{name}, {self.dtype}" + ", NF4" * (self.quantize == "nf4")
+
+
+def choose_hardware(s: Settings, gpu: tuple[int, int] | None, mps: bool, cpu_bf16: bool) -> Hardware:
+    """What `auto` means, given a CUDA GPU's compute capability and what else the machine has."""
+    present = [device for device, has in (("cuda", gpu), ("mps", mps), ("cpu", True)) if has]
+    device = present[0] if s.device == "auto" else s.device
+    if device not in present:
+        raise UserError(f"--device {device} is not available to PyTorch here. It has: {', '.join(present)}.")
+    # Cards before Ampere only emulate bfloat16, though is_bf16_supported() says yes on them.
+    has_bf16 = {"cuda": gpu and gpu[0] >= 8, "mps": True, "cpu": cpu_bf16}[device]
+    dtype = "bfloat16" if has_bf16 else "float16" if device == "cuda" else "float32"
+    quantize = "nf4" if device == "cuda" else "none"
+    return Hardware(device, dtype if s.dtype == "auto" else s.dtype, quantize if s.quantize == "auto" else s.quantize)
+
+
+def this_hardware(s: Settings) -> Hardware:
+    gpu = torch.cuda.get_device_capability() if torch.cuda.is_available() else None
+    hardware = choose_hardware(s, gpu, torch.backends.mps.is_available(), torch.cpu._is_avx512_bf16_supported())
+    try:  # before any download: the default build of PyTorch has no kernels for a V100 or older
+        torch.ones(1, device=hardware.device).sum().item()
+    except RuntimeError as error:
+        remedy = "An old card needs the CUDA 12.6 build, from pytorch.org."
+        raise UserError(f"PyTorch cannot use this GPU: {error!s:.100}\n{remedy}") from None
+    return hardware
+
+
+def locate(model: str) -> tuple[Path, str]:
+    """The folder of a model's files, and a key for their content."""
+    folder = MINI if model == "mini" else Path(model)
+    if folder.is_dir():
+        key = records.digest(sorted(path for path in folder.glob("[!.]*") if path.is_file()))
+    elif model.count("/") != 1 or model[0] in "./~":
+        raise UserError(
+            f"there is no folder {model}. A model is mini, a folder, or a hub id such as Qwen/Qwen2.5-VL-7B-Instruct."
+        )
+    else:
+        try:
+            enable_progress_bars()  # silencing transformers silenced the download's too
+            folder = Path(snapshot_download(model, allow_patterns=["*.json", "*.jinja", "*.txt", "*.safetensors"]))
+        except Exception as error:
+            raise UserError(f"cannot get {model} from the hub: {str(error).splitlines()[0]}") from None
+        key = folder.name  # the revision's commit
+    if (
+        not any(folder.glob("model*.safetensors"))
+        or records.read_json(folder / "config.json").get("model_type") != "qwen2_5_vl"
+    ):
+        raise UserError(f"{model} is not a Qwen2.5-VL model with safetensors weights.")
+    return folder, key
+
+
+def load(s: Settings, folder: Path, hardware: Hardware) -> Any:
+    dtype = getattr(torch, hardware.dtype)
+    nf4 = transformers.BitsAndBytesConfig(
+        load_in_4bit=True,
+        bnb_4bit_quant_type="nf4",
+        bnb_4bit_use_double_quant=True,
+        bnb_4bit_compute_dtype=dtype,
+        llm_int8_skip_modules=["model.visual", "lm_head"],  # plain "visual" would match nothing
+    )
+    try:
+        model: Any = transformers.Qwen2_5_VLForConditionalGeneration.from_pretrained(
+            folder,
+            dtype=dtype,
+            device_map=hardware.device,
+            quantization_config=nf4 if hardware.quantize == "nf4" else None,
+            use_safetensors=True,
+            use_kernels=False,
+        )
+    except torch.OutOfMemoryError:
+        raise UserError(
+            f"{s.model} does not fit in the GPU's free memory. Free some, or use --quantize nf4 or a smaller model."
+        ) from None
+    model.name_or_path = str(folder) if s.model == "mini" else s.model  # the adapter names its base by this
+    model.generation_config = transformers.GenerationConfig()  # Qwen's own is all but greedy
+    if dtype == torch.float16:
+        model.model.visual.float()  # the tower overflows in float16
+    for module in model.modules():
+        if hasattr(module, "support_avx512bf16_for_cpu"):
+            module.support_avx512bf16_for_cpu = False  # else sampling repacks the weights, and training crashes
+    torch.manual_seed(s.seed)
+    if s.adapter:
+        try:
+            model = peft.PeftModel.from_pretrained(
+                model, str(adapter_folder(s.adapter)), is_trainable=True, strict_adapter_check="error"
+            )
+        except (ValueError, RuntimeError) as error:
+            raise UserError(f"the adapter in {s.adapter} does not fit {s.model}: {str(error)[:200]}") from None
+    elif s.rank:
+        targets = LANGUAGE if s.lora == "language" else f"{LANGUAGE}|{VISION}"
+        model = peft.get_peft_model(model, peft.LoraConfig(r=s.rank, lora_alpha=2 * s.rank, target_modules=targets))
+    if s.checkpointing:
+        model.activation_checkpointing_enable({"use_reentrant": False})
+        model.disable_input_require_grads()  # needless when not reentrant; it would build a frozen tower's graph
+    return model.eval()
