@@ -20,7 +20,7 @@ from huggingface_hub import snapshot_download
 from huggingface_hub.utils import enable_progress_bars
 
 import records
-from settings import MINI, Settings, adapter_folder
+from settings import MINI, QWEN, Settings, adapter_folder
 from terminal import UserError
 
 transformers.logging.set_verbosity_error()
@@ -73,9 +73,7 @@ def locate(model: str) -> tuple[Path, str]:
     if folder.is_dir():
         key = records.digest(sorted(path for path in folder.glob("[!.]*") if path.is_file()))
     elif model.count("/") != 1 or model[0] in "./~":
-        raise UserError(
-            f"there is no folder {model}. A model is mini, a folder, or a hub id such as Qwen/Qwen2.5-VL-7B-Instruct."
-        )
+        raise UserError(f"there is no folder {model}. A model is mini, a folder, or a hub id such as {QWEN}.")
     else:
         try:
             enable_progress_bars()  # silencing transformers silenced the download's too
@@ -83,10 +81,8 @@ def locate(model: str) -> tuple[Path, str]:
         except Exception as error:
             raise UserError(f"cannot get {model} from the hub: {str(error).splitlines()[0]}") from None
         key = folder.name  # the revision's commit
-    if (
-        not any(folder.glob("model*.safetensors"))
-        or records.read_json(folder / "config.json").get("model_type") != "qwen2_5_vl"
-    ):
+    has_weights = any(folder.glob("model*.safetensors"))
+    if not has_weights or records.read_json(folder / "config.json").get("model_type") != "qwen2_5_vl":
         raise UserError(f"{model} is not a Qwen2.5-VL model with safetensors weights.")
     return folder, key
 
@@ -110,9 +106,8 @@ def load(s: Settings, folder: Path, hardware: Hardware) -> Any:
             use_kernels=False,
         )
     except torch.OutOfMemoryError:
-        raise UserError(
-            f"{s.model} does not fit in the GPU's free memory. Free some, or use --quantize nf4 or a smaller model."
-        ) from None
+        remedy = "Free some, or use --quantize nf4 or a smaller model."
+        raise UserError(f"{s.model} does not fit in the GPU's free memory. {remedy}") from None
     model.name_or_path = str(folder) if s.model == "mini" else s.model  # the adapter names its base by this
     model.generation_config = transformers.GenerationConfig()  # Qwen's own is all but greedy
     if dtype == torch.float16:

@@ -65,9 +65,7 @@ def estimate(name: str, values: Strata, minus: Strata | None = None, unit: float
         for category, prompts in categories.items():
             x = (np.array(prompts) - (minus[skill][category] if minus else 0)) * unit / len(values) / len(categories)
             mean += x.mean()
-            levels, counts = np.unique(
-                x, return_counts=True
-            )  # resampling prompts is resampling how often each score occurs
+            levels, counts = np.unique(x, return_counts=True)  # to resample prompts is to resample these counts
             draws += rng.multinomial(len(x), counts / len(x), len(draws)) @ levels / len(x)
     return {name: round(float(mean), 6), f"{name}_ci": np.percentile(draws, [2.5, 97.5]).round(6).tolist()}
 
@@ -87,12 +85,11 @@ def compare(before: Row, after: Row, questions: Sequence[Question]) -> Row:
     def forgetting(old: Strata, new: Strata) -> Row:
         return estimate("before", old) | estimate("after", new) | estimate("forgetting", old, new)
 
+    def pooled(values: Sequence[float]) -> Strata:
+        return {"": {"": values}}
+
     old, new = strata(questions, before["answers"]), strata(questions, after["answers"])
-    return {
-        "tasks": {
-            task: gain({"": {"": right}}, {"": {"": after["tasks"][task]}}) for task, right in before["tasks"].items()
-        },
-        "prior": forgetting(old, new)
-        | estimate("kl", {"": {"": after["kl"]}}, unit=1)
-        | {"skills": {skill: forgetting({skill: old[skill]}, {skill: new[skill]}) for skill in old}},
-    }
+    tasks = {task: gain(pooled(right), pooled(after["tasks"][task])) for task, right in before["tasks"].items()}
+    skills = {skill: forgetting({skill: old[skill]}, {skill: new[skill]}) for skill in old}
+    kl = estimate("kl", pooled(after["kl"]), unit=1)
+    return {"tasks": tasks, "prior": forgetting(old, new) | kl | {"skills": skills}}

@@ -62,9 +62,9 @@ class Policy:
 
     def is_base(self) -> bool:
         """An adapter whose B matrices are still zero changes nothing."""
-        return not self.settings.rank or not any(
-            weight.any() for name, weight in self.adapter().items() if "lora_B" in name
-        )
+        if not self.settings.rank:  # without loading: an outside reviser's replies may all be in the cache
+            return True
+        return not any(weight.any() for name, weight in self.adapter().items() if "lora_B" in name)
 
     def base(self, when: bool = True) -> AbstractContextManager:
         """A context in which the adapter is off."""
@@ -145,25 +145,26 @@ class Policy:
         cap = max_pixels or self.settings.max_pixels
         images = [not_too_thin(open_image(image, 4 * cap)) for prompt in prompts for image in prompt.images]
         size = {"shortest_edge": min(cap, self.processor.image_processor.size["shortest_edge"]), "longest_edge": cap}
-        texts = self.processor.apply_chat_template(
-            [prompt.messages() for prompt in prompts], add_generation_prompt=True
-        )
+        texts = self.processor.apply_chat_template([p.messages() for p in prompts], add_generation_prompt=True)
         inputs = self.processor(text=texts, images=images, size=size, return_mm_token_type_ids=False)
         rows = [torch.tensor([*row, *(responses[i] if responses else ())]) for i, row in enumerate(inputs["input_ids"])]
         ids = torch.nn.utils.rnn.pad_sequence(rows, True, -1, "right" if responses else "left")
-        ids, mask, grids = ids.masked_fill(ids < 0, self.stops[1]), (ids >= 0).long(), inputs["image_grid_thw"]
-        is_image = ids == self.model.config.image_token_id
+        ids, mask = ids.masked_fill(ids < 0, self.stops[1]), (ids >= 0).long()
+        is_image, grids = ids == self.model.config.image_token_id, inputs["image_grid_thw"]
         # Positions are always passed in. Left to itself, the model reuses the offsets (rope_deltas) of its last call.
         positions, _ = self.core.get_rope_index(ids, is_image.int(), grids, attention_mask=mask)
+        ids, mask, positions, is_image = (tensor.to(self.device) for tensor in (ids, mask, positions, is_image))
+        features, embeds = self.see(inputs["pixel_values"], grids), self.core.get_input_embeddings()(ids)
+        return ids, mask, positions, embeds.masked_scatter(is_image[..., None], features.to(embeds.dtype))
+
+    def see(self, pixels: Tensor, grids: Tensor) -> Tensor:
+        """The vision tower, a few images at a time: (patches, pixels) and (images, 3) to (image tokens, hidden)."""
         patches = grids.prod(-1)  # per image
         step = max(1, SLICE // (self.model.config.vision_config.intermediate_size * int(patches.max())))
-        slices = zip(inputs["pixel_values"].split([int(part.sum()) for part in patches.split(step)]), grids.split(step))
-        features = [
-            self.core.visual(pixels.to(self.device), grid.to(self.device)).pooler_output for pixels, grid in slices
-        ]
-        ids, mask, positions, is_image = (tensor.to(self.device) for tensor in (ids, mask, positions, is_image))
-        embeds = self.core.get_input_embeddings()(ids)
-        return ids, mask, positions, embeds.masked_scatter(is_image[..., None], torch.cat(features).to(embeds.dtype))
+        slices = zip(pixels.split([int(part.sum()) for part in patches.split(step)]), grids.split(step))
+        return torch.cat(
+            [self.core.visual(x.to(self.device), grid.to(self.device)).pooler_output for x, grid in slices]
+        )
 
     # Scoring
 
@@ -173,13 +174,11 @@ class Policy:
             self.model.train(torch.is_grad_enabled())
         _, mask, positions, embeds = self.encode(prompts, responses, max_pixels)
         # No mask: attention is causal, so padding on the right reaches nothing, and the fastest kernel applies.
-        states = self.core.language_model(
-            inputs_embeds=embeds, position_ids=positions, use_cache=False
-        ).last_hidden_state
+        output = self.core.language_model(inputs_embeds=embeds, position_ids=positions, use_cache=False)
         ends = mask.sum(1, keepdim=True) - 1
         starts = ends - torch.tensor([[len(response)] for response in responses], device=self.device)
         columns = torch.arange(mask.shape[1], device=self.device)
-        return states[(starts <= columns) & (columns < ends)]
+        return output.last_hidden_state[(starts <= columns) & (columns < ends)]
 
     def log_probs(self, hidden: Tensor, temperature: float = 1) -> Tensor:
         """(tokens, hidden) to (tokens, vocabulary), in float32."""
@@ -189,30 +188,26 @@ class Policy:
 
     def sample(self, prompts: Sequence[Prompt], label: str, seed: int | None = None, **options: Any) -> list[Response]:
         """`generate`, with a progress bar, in chunks that are seeded and kept, so that none is sampled twice."""
-        s, base, responses = self.settings, self.is_base(), list[Response]()
-        options = {
+        s, base = self.settings, self.is_base()
+        defaults = {
             "n": 1,
             "temperature": s.temperature,
             "max_new_tokens": s.max_new_tokens,
             "max_pixels": s.max_pixels,
-        } | options
-        weights = (
-            []
-            if base
-            else [hashlib.sha256(weight.detach().cpu().numpy().data).hexdigest() for weight in self.adapter().values()]
-        )
-        model = records.digest(self.key, weights, self.hardware, s.sample_batch, records.versions())
-        folder = self.cache if base else self.work
+        }
+        options = defaults | options
+        weights = [] if base else self.adapter().values()
+        adapter = [hashlib.sha256(weight.detach().cpu().numpy().data).hexdigest() for weight in weights]
+        model = records.digest(self.key, adapter, self.hardware, s.sample_batch, records.versions())
+        folder, responses = self.cache if base else self.work, []
         for chunk in progress(batches(prompts, max(1, max(64, 2 * s.sample_batch) // options["n"])), label, len):
             key = records.digest(chunk, options, label, s.seed if seed is None else seed)
 
             def rows() -> list[tuple[str, bool]]:
                 return [(r.text, r.cut) for r in self.generate(chunk, int(key[:15], 16), **options)]
 
-            responses += [
-                Response(*row)
-                for row in (records.once(folder / "samples" / f"{model}-{key}.json", rows) if folder else rows())
-            ]
+            kept = records.once(folder / "samples" / f"{model}-{key}.json", rows) if folder else rows()
+            responses += [Response(*row) for row in kept]
         return responses
 
     def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
@@ -278,12 +273,10 @@ class Policy:
     @cached_property
     def banned(self) -> Tensor:
         """Control tokens such as <|image_pad|>, and the ids past the last token: scoring them would crash."""
-        markers = [
-            i for token, i in self.tokenizer.get_added_vocab().items() if inert(token) != token and i not in self.stops
-        ]
-        return torch.tensor(
-            [*markers, *range(len(self.tokenizer), self.model.config.text_config.vocab_size)], device=self.device
-        )
+        added = self.tokenizer.get_added_vocab()
+        markers = [i for token, i in added.items() if inert(token) != token and i not in self.stops]
+        unused = range(len(self.tokenizer), self.model.config.text_config.vocab_size)
+        return torch.tensor([*markers, *unused], device=self.device)
 
     def only_text(self, ids: Tensor, logits: Tensor) -> Tensor:
         if not logits.sum().isfinite():
@@ -293,9 +286,6 @@ class Policy:
 
 def not_too_thin(image: Image.Image) -> Image.Image:
     """The processor refuses a ratio over 200:1, and overshoots its pixel cap well before that."""
-    short = max(image.size) // 20
-    return (
-        image
-        if min(image.size) >= short
-        else ImageOps.pad(image, (max(image.width, short), max(image.height, short)), color="white")
-    )
+    least = max(image.size) // 20
+    size = max(image.width, least), max(image.height, least)
+    return image if size == image.size else ImageOps.pad(image, size, color="white")

@@ -50,9 +50,9 @@ def collect(
 ) -> list[Rollout]:
     """Steps 1 to 4. With no attempts this is rejection sampling; with a stronger model as the reviser, ReDraft*."""
     drafts = policy.sample([example.prompt for example in examples], "draft")
-    rollouts = [
-        Rollout(e, d.text, reason=None if e.accepts(d.text) else "wrong draft") for e, d in zip(examples, drafts)
-    ]
+    rollouts = [Rollout(example, draft.text) for example, draft in zip(examples, drafts)]
+    for r in rollouts:
+        r.reason = None if r.example.accepts(r.draft) else "wrong draft"
     for attempt in range(1, attempts + 1):
         failed = [r for r in rollouts if r.outcome == "dropped"]
         revisions = reviser.sample([r.example.revision_prompt(r.draft, prompts) for r in failed], f"revise {attempt}")
@@ -100,6 +100,11 @@ def words(text: str) -> list[str]:
     return re.findall(r"\w+", text.lower())
 
 
+def four_word_runs(text: str) -> set[tuple[str, ...]]:
+    w = words(text)
+    return set(zip(w, w[1:], w[2:], w[3:]))
+
+
 def fault(example: Example, revision: Response) -> str | None:
     """Why a revision cannot be a target, if it cannot."""
     if revision.cut:
@@ -118,7 +123,7 @@ def fault(example: Example, revision: Response) -> str | None:
 
 def flags(example: Example, revision: str) -> list[str]:
     """Lesser faults. They are counted, and dropped only under --strict."""
-    ours, theirs = ({tuple(w[i : i + 4]) for i in range(len(w) - 3)} for w in map(words, (revision, example.reference)))
+    ours, theirs = four_word_runs(revision), four_word_runs(example.reference)
     found = {
         "copies the reference": len(ours & theirs) > 0.7 * len(ours),
         "contradicts its answer": TASKS[example.task].contradicts(revision, example.answer),

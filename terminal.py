@@ -34,9 +34,8 @@ def progress(items: Sequence[T], label: str, size: Callable[[T], int] = lambda _
     """Iterate under a bar with the time left. In a log file the bar is redrawn twice a minute."""
     live = sys.stderr.isatty()
     interval = 0.1 if live else 30
-    with tqdm(
-        total=sum(map(size, items)), desc=label, leave=not live, mininterval=interval, delay=interval, unit=""
-    ) as bar:
+    total = sum(map(size, items))
+    with tqdm(total=total, desc=label, leave=not live, mininterval=interval, delay=interval, unit="") as bar:
         for item in items:
             yield item
             bar.update(size(item))
@@ -52,10 +51,9 @@ def word_diff(old: str, new: str) -> Iterator[tuple[str, str]]:
 
 def show_diff(old: str, new: str) -> None:
     """In red and green on a terminal, and with git's marks in a log file."""
-    colour = sys.stdout.isatty() and "NO_COLOR" not in os.environ
-    marks = (
-        {"del": "\x1b[9;31m{}\x1b[0m", "ins": "\x1b[1;32m{}\x1b[0m"} if colour else {"del": "[-{}-]", "ins": "{{+{}+}}"}
-    )
+    marks = {"del": "[-{}-]", "ins": "{{+{}+}}"}
+    if sys.stdout.isatty() and "NO_COLOR" not in os.environ:
+        marks = {"del": "\x1b[9;31m{}\x1b[0m", "ins": "\x1b[1;32m{}\x1b[0m"}
     print("".join(marks.get(kind, "{}").format(printable(text)) for kind, text in word_diff(old, new)))
 
 

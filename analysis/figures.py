@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -11,14 +10,10 @@ from matplotlib.figure import Figure
 from records import Row
 
 Line = Sequence[tuple[float, float]]  # (x, y) points
-STYLE: Any = {
-    "font.size": 12,
-    "text.parse_math": False,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-}
-matplotlib.rcParams.update(STYLE)
+matplotlib.rc("font", size=12)
+matplotlib.rc("text", parse_math=False)  # a run's name is text, even with dollar signs
+matplotlib.rc("axes.spines", top=False, right=False)
+matplotlib.rc("legend", frameon=False, fontsize=10)
 
 
 def png(figure: Figure) -> bytes:
@@ -38,16 +33,12 @@ def lines(series: Mapping[str, Line], x: str, y: str, marks: Mapping[int, str] |
         axes.annotate(f"{label} ", (step, 1.01), xycoords=("data", "axes fraction"), ha="right", color="0.4", size=10)
     axes.set(xlabel=x, ylabel=y)
     axes.locator_params("x", integer=True)
-    figure.legend(
-        loc="outside lower center", ncols=min(2 if max(map(len, series)) > 12 else 4, len(series)), fontsize=10
-    )
+    figure.legend(loc="outside lower center", ncols=2 if max(map(len, series)) > 12 else 4)
     return png(figure)
 
 
 def training(log: Sequence[Row], keys: Sequence[str], y: str) -> bytes | None:
-    series = {
-        key.replace("_", " "): [(row["step"], row[key]) for row in log if row.get(key) is not None] for key in keys
-    }
+    series = {key.replace("_", " "): [(r["step"], r[key]) for r in log if r.get(key) is not None] for key in keys}
     return lines(series, "step", y) if all(series.values()) else None
 
 
@@ -63,21 +54,18 @@ def curve(points: Sequence[Row]) -> bytes:
 
 def arrows(rows: Sequence[Row]) -> bytes:
     """A panel for each task. An arrow runs from the base to each trained model; bars are the spread over seeds."""
-    tasks, arms = (list(dict.fromkeys(row[key] for row in rows)) for key in ("task", "arm"))
+    tasks, arms, models = (list(dict.fromkeys(row[key] for row in rows)) for key in ("task", "arm", "model"))
     figure = Figure((max(6.4, 3.9 * len(tasks)), 4.6), layout="constrained")
     handles = {}
     for task, axes in zip(tasks, figure.subplots(1, len(tasks), squeeze=False, sharex=True, sharey=True)[0]):
         for row in (row for row in rows if row["task"] == task):
             i, end = arms.index(row["arm"]), (row["forgetting"], row["gain"])
             axes.annotate("", end, (0, 0), arrowprops={"arrowstyle": "->", "color": f"C{i}", "shrinkB": 4})
-            handles[row["arm"]] = axes.errorbar(
-                *end, row["gain_sd"], row["forgetting_sd"], marker="osD^vP"[i % 6], ls="", color=f"C{i}"
-            )
+            spread = row["gain_sd"], row["forgetting_sd"]
+            handles[row["arm"]] = axes.errorbar(*end, *spread, marker="osD^vP"[i % 6], ls="", color=f"C{i}")
         handles["base"] = axes.plot(0, 0, "k*", markersize=11)[0]
         axes.set(title=task, xlabel="forgetting (points)", ylabel="gain (points)")
         axes.label_outer()
-    figure.suptitle(
-        "Model: " + ", ".join(dict.fromkeys(row["model"] for row in rows)) + ". Up and to the left is better.", size=11
-    )
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=max(2, 3 * len(tasks) - 2), fontsize=10)
+    figure.suptitle(f"Model: {', '.join(models)}. Up and to the left is better.", size=11)
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=max(2, 3 * len(tasks) - 2))
     return png(figure)

@@ -68,19 +68,10 @@ def write(out: Path, metrics: Row) -> None:
         "Repaired: the revision is the target": rollouts("repaired", 4),
         "Kept: the draft was already right": rollouts("kept", 2),
         "Dropped: no target": rollouts("dropped", 6),
-        "Targets: the references": some(records.read_rows(out / "targets.jsonl"), lambda row: row["task"], 3)
-        if config["method"] == "sft"
-        else [],
     }
-    render(
-        "report.html",
-        out / "report.html",
-        out=out,
-        m=metrics,
-        config=config,
-        method=METHODS[config["method"]] + "*" * bool(config["reviser"]),
-        plots=plots,
-        galleries=galleries,
-        changes=changes,
-        shown=some(changes, lambda row: (row["task"], row["change"] < 0), 8),
-    )
+    if config["method"] == "sft":
+        galleries["Targets: the references"] = some(records.read_rows(out / "targets.jsonl"), lambda r: r["task"], 3)
+    method = "ReDraft*" if config["reviser"] else METHODS[config["method"]]
+    shown = some(changes, lambda row: (row["task"], row["change"] < 0), 8)
+    page = dict(out=out, m=metrics, config=config, method=method, plots=plots, galleries=galleries)
+    render("report.html", out / "report.html", **page, changes=changes, shown=shown)

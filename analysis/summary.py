@@ -10,7 +10,7 @@ from records import Row
 from redraft import Rollout, yield_of
 from settings import Settings
 from sources.retention import Question
-from terminal import need, say, show_diff, show_table
+from terminal import say, show_diff, show_table
 
 
 def interval(row: Row, name: str, digits: int = 1) -> str:
@@ -26,9 +26,7 @@ def show_yield(rollouts: Sequence[Rollout], with_repair: bool) -> None:
     y = yield_of(rollouts)
     say(
         f"Yield on {rollouts[0].example.task}: Z {y['Z']:.1f}% of drafts accepted, "
-        f"r {y['r']:.1f}% of the rest repaired, S {y['S']:.1f}%."
-    )
-    say(
+        f"r {y['r']:.1f}% of the rest repaired, S {y['S']:.1f}%.\n"
         f"  By the verifier alone r is {y['r_verifier']:.1f}%. "
         f"Dropped: {counts(y['dropped'])}. Flagged: {counts(y['flagged'])}."
     )
@@ -72,10 +70,10 @@ def write_rollouts(out: Path, rollouts: Sequence[Rollout]) -> None:
 
 def write_changes(out: Path, questions: Sequence[Question], before: Sequence[str], after: Sequence[str]) -> None:
     """The retention questions whose answers changed."""
-    changed = ((q, old, new) for q, old, new in zip(questions, before, after) if old != new)
     rows = (
         records.adopt(q.example, out) | {"before": old, "after": new, "change": q.score(new) - q.score(old)}
-        for q, old, new in changed
+        for q, old, new in zip(questions, before, after)
+        if old != new
     )
     records.write_rows(out / "changes.jsonl", rows)
 
@@ -86,9 +84,9 @@ def tracker(s: Settings, out: Path) -> Iterator[Callable[[Row, int], None]]:
     if not s.log_with:
         yield lambda row, step: None
         return
-    accelerator = need("accelerate", "accelerate").Accelerator(
-        cpu=True, log_with=list(s.log_with), project_dir=out / "trackers"
-    )
+    from accelerate import Accelerator
+
+    accelerator = Accelerator(cpu=True, log_with=list(s.log_with), project_dir=out / "trackers")
     accelerator.init_trackers("redraft", {name: str(value) for name, value in asdict(s).items()})
     try:
         yield lambda row, step: accelerator.log({name: value for name, value in row.items() if value is not None}, step)

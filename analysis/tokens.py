@@ -46,11 +46,10 @@ def median_perplexities(run: Path, n: int) -> Row:
     """Of the reference, the wrong draft and the revision of the same `n` repaired prompts."""
     repaired = [row for row in records.read_rows(run / "rollouts.jsonl") if row["outcome"] == "repaired"]
     rows, policy = list(islice(repaired, 0, None, max(1, len(repaired) // n)))[:n], policy_of(run, adapter=None, rank=0)
-    texts = {
-        kind: [(records.from_row(row, run).prompt, row[kind]) for row in rows]
-        for kind in ("reference", "draft", "revision")
-    }
-    return {"prompts": len(rows)} | {kind: median(perplexities(policy, pairs)) for kind, pairs in texts.items()}
+    found: Row = {"prompts": len(rows)}
+    for kind in ("reference", "draft", "revision"):
+        found[kind] = median(perplexities(policy, [(records.from_row(row, run).prompt, row[kind]) for row in rows]))
+    return found
 
 
 def credit(run: Path) -> list[Row]:
@@ -63,9 +62,6 @@ def credit(run: Path) -> list[Row]:
             student = surprise(policy, [example.prompt], [ids], OPSD_TEMPERATURE)
             with policy.base(s.teacher == "base"):
                 teacher = surprise(policy, [example.teacher_prompt(s.prompts)], [ids], OPSD_TEMPERATURE)
-        row["tokens"] = [
-            (policy.tokenizer.decode([i]), c)
-            for i, c in zip(ids, (student - teacher).tolist())
-            if i not in policy.stops
-        ]
+        credits = zip(ids, (student - teacher).tolist())
+        row["tokens"] = [(policy.tokenizer.decode([i]), value) for i, value in credits if i not in policy.stops]
     return rows

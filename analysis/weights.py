@@ -13,6 +13,7 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 import records
+from terminal import UserError
 
 Factors = tuple[Tensor, Tensor]  # B (out, rank), already scaled, and A (rank, in)
 Update = dict[str, Factors]
@@ -32,10 +33,10 @@ def depth(name: str) -> tuple[str, int]:
 
 
 def load(adapter: Path) -> Update:
-    config, tensors = (
-        records.read_json(adapter / "adapter_config.json"),
-        load_file(adapter / "adapter_model.safetensors"),
-    )
+    if not adapter.exists():
+        raise UserError(f"{adapter.parent} has no adapter.")
+    config = records.read_json(adapter / "adapter_config.json")
+    tensors = load_file(adapter / "adapter_model.safetensors")
     scale = config["lora_alpha"] / config["r"] ** (0.5 if config.get("use_rslora") else 1)
     return {
         module(key): (scale * B.double(), tensors[key.replace("lora_B", "lora_A")].double())
@@ -49,11 +50,9 @@ def base_squares(folder: Path) -> dict[str, float]:
     squares: dict[str, float] = {}
     for path in folder.glob("model*.safetensors"):
         with safe_open(path, "pt") as file:
-            squares |= {
-                module(key): file.get_tensor(key).float().square().sum().item()
-                for key in file.keys()
-                if "embed" not in key and "lm_head" not in key
-            }
+            for key in file.keys():
+                if not re.search("embed|lm_head", key):  # the largest, and never adapted
+                    squares[module(key)] = file.get_tensor(key).float().square().sum().item()
     return squares
 
 
@@ -71,19 +70,18 @@ def totals(values: dict[str, float], by: Callable[[str], Any]) -> dict[Any, floa
 
 def size(update: Update, base: dict[str, float], by: Callable[[str], Any] = group) -> dict[Any, float]:
     """|update| / |base| over the adapted matrices of each group, whose squares are summed before dividing."""
-    squares = totals({name: base[name] for name in update}, by)
-    return {
-        key: math.sqrt(value / squares[key])
-        for key, value in totals({name: inner(x, x) for name, x in update.items()}, by).items()
-    }
+    moved = totals({name: inner(x, x) for name, x in update.items()}, by)
+    whole = totals({name: base[name] for name in update}, by)
+    return {key: math.sqrt(moved[key] / whole[key]) for key in moved}
 
 
 def direction(a: Update, b: Update) -> dict[str, float]:
     """The cosine between two updates, in each group that both changed."""
-    ab, aa, bb = (
-        totals({name: inner(x[name], y[name]) for name in x.keys() & y.keys()}, group)
-        for x, y in ((a, b), (a, a), (b, b))
-    )
+
+    def dot(x: Update, y: Update) -> dict[str, float]:
+        return totals({name: inner(x[name], y[name]) for name in x if name in y}, group)
+
+    ab, aa, bb = dot(a, b), dot(a, a), dot(b, b)
     return {key: ab[key] / math.sqrt(aa[key] * bb[key]) for key in ab if aa[key] * bb[key]}
 
 
@@ -94,7 +92,6 @@ def spectrum(update: Update) -> dict[str, float]:
         sigma = torch.linalg.svdvals(torch.linalg.qr(B).R @ torch.linalg.qr(A.T).R.T)  # those of B A
         if group(name) == "language" and sigma.any():
             tops = (1, math.ceil(min(len(B), A.shape[1]) / 100))
-            rows.append(
-                [torch.special.entr(sigma / sigma.sum()).sum().exp(), *(sigma[:k].norm() / sigma.norm() for k in tops)]
-            )
+            effective_rank = torch.special.entr(sigma / sigma.sum()).sum().exp()
+            rows.append([effective_rank, *(sigma[:k].norm() / sigma.norm() for k in tops)])
     return dict(zip(("effective rank", "top 1", "top 1%"), torch.tensor(rows).mean(0).tolist())) if rows else {}

@@ -45,16 +45,13 @@ def main(
 
     with tempfile.TemporaryDirectory() as temporary:
         work, size = Path(temporary), size or ("3b" if what == "memory" else "100m")
-        if what == "scale":
-            found = speed.scale(work, prompts)
+        model = records.shared_cache() / "standins" / size
+        if what == "memory":
+            found = memory.measure(standin(files, model, size), work, tokens, min(sampled, tokens)) | {"standin": size}
+        elif what == "speed":
+            found = speed.measure(standin(files, model, size), work, repeats) | {"standin": size}
         else:
-            model = standin(files, records.shared_cache() / "standins" / size, size)
-            found = (
-                memory.measure(model, work, tokens, min(sampled, tokens))
-                if what == "memory"
-                else speed.measure(model, work, repeats)
-            )
-            found["standin"] = size
+            found = speed.scale(work, prompts)
     say(dumps(found, indent=1) if json else "\n".join(f"{name}: {value}" for name, value in found.items()))
 
 

@@ -4,6 +4,7 @@ import gc
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -57,32 +58,18 @@ class Padded(Policy):
 
     def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
         samples = super().generate(prompts, seed, n, **options)
-        return [
-            replace(r, text=str(i), ids=(r.ids * self.length_wanted)[: self.length_wanted])
-            for i, r in enumerate(samples)
-        ]
+        return [Response(str(i), ids=tuple(islice(cycle(r.ids), self.length_wanted))) for i, r in enumerate(samples)]
 
 
 def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
     """With responses of `tokens` tokens, of which `sampled` are really sampled; the cache for the rest is added."""
-    s = Settings(
-        task=("jigsaw",),
-        model=str(model),
-        quantize="nf4",
-        n=8,
-        eval_n=1,
-        micro_batch=1,
-        sample_batch=8,
-        max_new_tokens=sampled,
-        group=2,
-    )
+    s = Settings(task=("jigsaw",), model=str(model), quantize="nf4", n=8, eval_n=1)
+    s = replace(s, micro_batch=1, sample_batch=8, max_new_tokens=sampled, group=2)
     policy, examples = Padded(s), data_gen.dataset(s, "jigsaw", work)[0]
     policy.length_wanted = tokens
     trainer = Trainer(policy, work / "no-checkpoint")
     text = policy.tokenizer.decode((policy.tokens(examples[0].reference)[:-1] * tokens)[: tokens - 1])
-    TASKS["alternating"] = Task(
-        lambda response, _: response == "0"
-    )  # random weights earn no reward, and GRPO would skip
+    TASKS["first"] = Task(lambda response, _: response == "0")  # random weights earn no reward, and GRPO would skip
 
     def step(method: str, batch: list[Any]) -> None:
         policy.settings = replace(s, method=method)  # type: ignore[arg-type]
@@ -101,18 +88,13 @@ def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
     trainer.optimizer.step()
     trainer.optimizer.zero_grad()
     config = policy.model.config.text_config
-    cache_per_token = (
-        4 * config.num_hidden_layers * config.num_key_value_heads * config.hidden_size // config.num_attention_heads
-    )
+    width = config.num_key_value_heads * config.hidden_size // config.num_attention_heads
+    unsampled = 8 * (tokens - sampled) * config.num_hidden_layers * width * 4  # bytes of 16-bit keys and values
     revisions = [example.revision_prompt(text) for example in examples]
     # Two responses a step, so that the second runs beside the first one's gradient.
     found |= peak("train_gib", lambda: step("sft", [(example.prompt, text) for example in examples[:2]]))
     found |= peak("opsd_gib", lambda: step("opsd", examples[:2]))
-    found |= peak("grpo_gib", lambda: step("grpo", [replace(examples[0], task="alternating")]))
-    found |= peak(
-        "revise_gib",
-        lambda: policy.generate(revisions, 0, temperature=s.temperature),
-        8 * (tokens - sampled) * cache_per_token,
-    )
+    found |= peak("grpo_gib", lambda: step("grpo", [replace(examples[0], task="first")]))
+    found |= peak("revise_gib", lambda: policy.generate(revisions, 0, temperature=s.temperature), unsampled)
     details = {"response_tokens": tokens, "sampled_tokens": sampled, "hardware": str(policy.hardware)}
     return {"peak_gib": max(found.values()), **found, **details}

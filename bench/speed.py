@@ -12,6 +12,7 @@ from statistics import median
 import torch
 
 import data_gen
+import train
 from extras.export import conversation
 from objectives import Trainer
 from policy import Policy, batches
@@ -40,25 +41,17 @@ def race(name: str, plain: Callable[[], object], ours: Callable[[], object], rep
 def plain_generate(policy: Policy, prompts: Sequence[Prompt], tokens: int) -> None:
     """The loop of Qwen's model card, batched, with our sampling settings."""
     for batch in batches(prompts, policy.settings.sample_batch):
-        texts = policy.processor.apply_chat_template(
-            [prompt.messages() for prompt in batch], add_generation_prompt=True
-        )
+        texts = policy.processor.apply_chat_template([p.messages() for p in batch], add_generation_prompt=True)
         images = [open_image(image) for prompt in batch for image in prompt.images]
-        inputs = policy.processor(text=texts, images=images, padding=True, padding_side="left", return_tensors="pt").to(
-            policy.device
-        )
-        options = {
-            "do_sample": True,
-            "temperature": policy.settings.temperature,
-            "top_k": 0,
-            "pad_token_id": policy.stops[1],
-        }
-        policy.tokenizer.batch_decode(policy.model.generate(**inputs, max_new_tokens=tokens, **options)[:, -tokens:])
+        inputs = policy.processor(text=texts, images=images, padding=True, padding_side="left", return_tensors="pt")
+        options = dict(do_sample=True, temperature=policy.settings.temperature, top_k=0, pad_token_id=policy.stops[1])
+        output = policy.model.generate(**inputs.to(policy.device), max_new_tokens=tokens, **options)
+        policy.tokenizer.batch_decode(output[:, -tokens:])
 
 
 def sampling(model: Path, work: Path, repeats: int) -> Row:
     s = Settings(task=("jigsaw",), model=str(model), n=8, eval_n=1, sample_batch=8)
-    policy, (train, test) = Policy(s), data_gen.dataset(s, "jigsaw", work)
+    policy, (examples, test) = Policy(s), data_gen.dataset(s, "jigsaw", work)
 
     def versus(name: str, prompts: list[Prompt], n: int, tokens: int) -> Row:
         def ours() -> None:
@@ -68,11 +61,10 @@ def sampling(model: Path, work: Path, repeats: int) -> Row:
         return race(name, lambda: plain_generate(policy, [p for p in prompts for _ in range(n)], tokens), ours, repeats)
 
     policy.generate([test[0].prompt], 0, temperature=0, max_new_tokens=2)  # loads, and warms up
-    found = versus("sampling_speedup", [test[0].prompt], 8, 32) | versus(
-        "sampling_speedup_200", [test[0].prompt], 8, 200
-    )
-    found |= versus("draft_speedup", [e.prompt for e in train], 1, 32)
-    found |= versus("revise_speedup", [e.revision_prompt(e.reference) for e in train], 1, 32)
+    found = versus("sampling_speedup", [test[0].prompt], 8, 32)
+    found |= versus("sampling_speedup_200", [test[0].prompt], 8, 200)
+    found |= versus("draft_speedup", [e.prompt for e in examples], 1, 32)
+    found |= versus("revise_speedup", [e.revision_prompt(e.reference) for e in examples], 1, 32)
     for weight in policy.adapter().values():  # a trained adapter cannot be skipped
         torch.nn.init.normal_(weight, std=0.01)
     return found | versus("sampling_speedup_trained", [test[0].prompt], 8, 32) | {"hardware": str(policy.hardware)}
@@ -99,9 +91,8 @@ def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
 
 def measure(model: Path, work: Path, repeats: int) -> Row:
     found = sampling(model, work, repeats)
-    found |= training(
-        "training_speedup", replace(defaults_for("mini"), task=("jigsaw",), n=480, eval_n=1), work, repeats
-    )
+    s = replace(defaults_for("mini"), task=("jigsaw",), n=480, eval_n=1)
+    found |= training("training_speedup", s, work, repeats)
     s = Settings(task=("jigsaw",), model=str(model), n=2, eval_n=1, batch=2, micro_batch=2)
     return found | training("training_speedup_standin", s, work, repeats)
 
@@ -112,9 +103,7 @@ def scale(work: Path, sizes: Sequence[int]) -> Row:
     for n in sizes:
         flags = ["--task", "counting", "--model", "mini", "--no-cache", "--n", str(n), "--out", str(work / f"run-{n}")]
         start = time.perf_counter()
-        child = subprocess.Popen(
-            [sys.executable, str(Path(data_gen.__file__).with_name("train.py")), *flags], stdout=subprocess.DEVNULL
-        )
+        child = subprocess.Popen([sys.executable, train.__file__, *flags], stdout=subprocess.DEVNULL)
         _, status, usage = os.wait4(child.pid, 0)
         if status:
             raise RuntimeError(f"the run of {n} prompts failed")

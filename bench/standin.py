@@ -21,15 +21,12 @@ def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
     config = json.loads((files / "config.json").read_bytes()) | changes
     if shapes := SIZES[size]:
         text, vision = shapes
-        config |= dict(
-            zip(("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"), text),
-            num_key_value_heads=text[3] // 2,
-        )
+        config |= dict(zip(("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"), text))
+        config["num_key_value_heads"] = text[3] // 2
         config["vision_config"] |= dict(zip(("hidden_size", "intermediate_size", "depth", "num_heads"), vision))
         config["vision_config"] |= {"out_hidden_size": text[0], "fullatt_block_indexes": [vision[2] - 1]}
-        config["rope_scaling"]["mrope_section"] = [
-            share * text[0] // text[3] // 16 for share in (2, 3, 3)
-        ]  # half a head
+        head = text[0] // text[3]
+        config["rope_scaling"]["mrope_section"] = [share * head // 16 for share in (2, 3, 3)]  # half a head in all
     with records.atomically(folder) as partial:
         torch.manual_seed(0)
         model = transformers.AutoModelForImageTextToText.from_config(

@@ -6,8 +6,8 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import records
 from settings import Settings, defaults_for
@@ -65,11 +65,8 @@ class Server:
 
     def explain(self, error: Exception) -> UserError:
         cause = str(error).replace(self.secret, "[key]") if self.secret else str(error)
-        remedy = (
-            "Set OPENAI_API_KEY to a key that it accepts."
-            if getattr(error, "status_code", None) in (401, 403)
-            else "Check the server."
-        )
+        refused = getattr(error, "status_code", None) in (401, 403)
+        remedy = "Set OPENAI_API_KEY to a key that it accepts." if refused else "Check the server."
         return UserError(
             f"{self.settings.model} failed: {cause:.300}\n{remedy} Replies so far are kept; the same command resumes."
         )
@@ -100,27 +97,17 @@ class Server:
         for item in messages[0]["content"]:
             if item["type"] == "image":
                 open_image(next(images), self.settings.max_pixels).save(buffer := io.BytesIO(), "PNG")
-                item.update(
-                    type="image_url",
-                    image_url={"url": "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()},
-                )
-        create: Any = self.client.chat.completions.create
+                url = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+                item.update(type="image_url", image_url={"url": url})
+        create = partial(self.client.chat.completions.create, model=self.model, messages=messages)
         try:
             try:
-                reply = create(
-                    model=self.model, messages=messages, max_tokens=limit, temperature=self.settings.temperature
-                )
+                reply = create(max_tokens=limit, temperature=self.settings.temperature)
             except self.openai.BadRequestError as error:
                 if error.param not in ("max_tokens", "temperature"):
                     raise
-                reply = create(
-                    model=self.model, messages=messages, max_completion_tokens=4 * limit
-                )  # a reasoning model
+                reply = create(max_completion_tokens=4 * limit)  # a reasoning model, which refuses those two
             choice = reply.choices[0] if reply.choices else None
             return ((choice.message.content or "").strip(), choice.finish_reason == "length") if choice else ("", False)
-        except (
-            self.openai.OpenAIError,
-            AttributeError,
-            ValueError,
-        ) as error:  # the last two: a reply that is not the API's
+        except (self.openai.OpenAIError, AttributeError, ValueError) as error:  # the last two: not the API's reply
             raise self.explain(error) from None

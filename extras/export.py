@@ -34,11 +34,8 @@ def targets(run: Path, folder: Path) -> None:
     folder.mkdir()
     with parquet.ParquetWriter(folder / "train.parquet", schema) as writer:
         for start in progress(range(0, len(rows), 100), "export"):
-            writer.write_table(
-                arrow.Table.from_pylist(
-                    [conversation(row, run, max_pixels) for row in rows[start : start + 100]], schema
-                )
-            )
+            part = [conversation(row, run, max_pixels) for row in rows[start : start + 100]]
+            writer.write_table(arrow.Table.from_pylist(part, schema))
 
 
 def merged(run: Path, folder: Path) -> None:
@@ -46,9 +43,8 @@ def merged(run: Path, folder: Path) -> None:
 
     if not (run / "adapter").exists():
         raise UserError(f"{run} has no adapter.")
-    policy_of(run, device="cpu", dtype="bfloat16", quantize="none").save_merged(
-        folder
-    )  # 4 bits would round the update away
+    policy = policy_of(run, device="cpu", dtype="bfloat16", quantize="none")  # 4 bits would round the update away
+    policy.save_merged(folder)
 
 
 def main(what: Literal["targets", "merged"], run: Path, /, out: Path) -> None:

@@ -1,5 +1,6 @@
 """Pretrain the miniature from nothing. Stopped at any point, it resumes."""
 
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -36,15 +37,12 @@ def main(steps: int = 3600, lr: float = 3e-3, out: Path = MINI, work: Path = Pat
     policy = Policy(replace(defaults_for("mini"), model=str(work / "blank"), dtype="float32", rank=0, micro_batch=14))
     model = policy.model
     model.set_attn_implementation("eager")  # on a CPU, the fused kernel's backward pass is slow in bfloat16
-    hidden = {
-        name: w for name, w in model.named_parameters() if w.ndim == 2 and "embed" not in name and "lm_head" not in name
-    }
-    rest = {name: w for name, w in model.named_parameters() if name not in hidden}
+    rest = dict(model.named_parameters())
+    hidden = [rest.pop(name) for name, w in list(rest.items()) if w.ndim == 2 and not re.search("embed|lm_head", name)]
+    patches = rest.pop("model.visual.patch_embed.proj.weight")
     optimizers = {  # each with its share of the learning rate
-        torch.optim.Muon(hidden.values(), weight_decay=0.05, adjust_lr_fn="match_rms_adamw"): 1.0,
-        torch.optim.AdamW(
-            [rest.pop("model.visual.patch_embed.proj.weight")], weight_decay=0.0
-        ): 0.2,  # more drowns small objects
+        torch.optim.Muon(hidden, weight_decay=0.05, adjust_lr_fn="match_rms_adamw"): 1.0,
+        torch.optim.AdamW([patches], weight_decay=0.0): 0.2,  # more drowns small objects
         torch.optim.AdamW(rest.values(), weight_decay=0.0, fused=True): 1.0,
     }
     parts, start = [model, *optimizers], 0

@@ -57,10 +57,8 @@ def unrelated(rng: Random, task: str) -> Example:
         shown, count = counting.example(rng, HEIGHT, coarse=True), rng.randint(1, 6)
         things = f"{rng.choice(list(COLOURS))} {rng.choice(SHAPES)}s"
         shown = replace(shown, question=question("counting", things))
-        answer, reference = (
-            str(count),
-            counting.reference(rng, things, [(rng.random(), rng.random()) for _ in range(count)]),
-        )
+        centres = [(rng.random(), rng.random()) for _ in range(count)]
+        answer, reference = str(count), counting.reference(rng, things, centres)
     return replace(shown, answer=answer, reference=reference)
 
 
@@ -96,9 +94,8 @@ def describe_shapes(rng: Random) -> Lesson:
     kinds = {name: rng.choice(SHAPES) for name in COLOURS}
     image, _ = counting.scatter(rng, [(name, kinds[name]) for name in names], 0.1, HEIGHT)
     if rng.random() < 0.6:
-        return Prompt((image,), "Tally the colours."), " ".join(
-            f"{name.title()}: {names.count(name)}." for name in COLOURS
-        )
+        text = " ".join(f"{name.title()}: {names.count(name)}." for name in COLOURS)
+        return Prompt((image,), "Tally the colours."), text
     text = " ".join(f"Of {name} I see {names.count(name)}." for name in rng.sample(list(COLOURS), len(COLOURS)))
     return Prompt((image,), "Describe the shapes."), text
 
@@ -108,12 +105,10 @@ def describe_layout(rng: Random) -> Lesson:
     for name, corner in zip(names, rng.sample(range(4), 3)):
         x, y = (0.25 + 0.5 * side + rng.uniform(-0.08, 0.08) for side in (corner % 2, corner // 2))
         kind, size = rng.choice(SHAPES), rng.choice(["large", "small"])
-        canvas.shape(
-            kind, x * WIDE, y, rng.uniform(0.22, 0.3) if size == "large" else rng.uniform(0.1, 0.15), COLOURS[name]
-        )
-        sentences.append(
-            f"The {name} one lies {('left', 'right')[corner % 2]} and {('top', 'bottom')[corner // 2]}, and is {size}."
-        )
+        radius = rng.uniform(0.22, 0.3) if size == "large" else rng.uniform(0.1, 0.15)
+        canvas.shape(kind, x * WIDE, y, radius, COLOURS[name])
+        side, level = ("left", "right")[corner % 2], ("top", "bottom")[corner // 2]
+        sentences.append(f"The {name} one lies {side} and {level}, and is {size}.")
     return Prompt((canvas.picture(),), "Describe the layout."), " ".join(sentences)
 
 

@@ -11,10 +11,9 @@ import tyro
 from analysis.__main__ import main as compare
 from terminal import UserError, guarded, say
 
-ARMS = {method: f"--method {method}" for method in ("redraft", "sft", "rs", "opsd", "grpo")}
-ARMS |= {"online": "--rounds 4"} | {
-    f"{m}-seed-{seed}": f"--method {m} --seed {seed}" for seed in (1, 2) for m in ("redraft", "sft")
-}
+TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py"), "--model", "mini"]
+ARMS = {method: f"--method {method}" for method in ("redraft", "sft", "rs", "opsd", "grpo")} | {"online": "--rounds 4"}
+ARMS |= {f"{m}-seed-{seed}": f"--method {m} --seed {seed}" for seed in (1, 2) for m in ("redraft", "sft")}
 
 
 def main(out: Path = Path("runs/study"), jobs: int = 2) -> None:
@@ -27,20 +26,9 @@ def main(out: Path = Path("runs/study"), jobs: int = 2) -> None:
 
     def run(task: str, arm: str) -> Path | None:
         folder = out / f"{task}-{arm}"
-        command = [
-            sys.executable,
-            str(Path(__file__).parents[1] / "train.py"),
-            "--model",
-            "mini",
-            "--task",
-            task,
-            "--out",
-            str(folder),
-        ]
+        command = [*TRAIN, "--task", task, "--out", str(folder), *ARMS[arm].split()]
         if not (folder / "metrics.json").exists():
-            done = subprocess.run(
-                command + ARMS[arm].split(), env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True
-            )
+            done = subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True)
             if "no prompt gave a target" in done.stderr:  # a result too: rejection sampling cannot start from nothing
                 say(f"{folder} found no target.")
                 return None

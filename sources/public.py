@@ -51,9 +51,8 @@ def load(name: str, overrides: Sequence[str], split: str, config: str | None = N
         )
         return table.cast_column("image", datasets.Image(decode=False)) if "image" in table.column_names else table
     except Exception as error:  # the library has no common class for a missing id, split or network
-        raise UserError(
-            f"cannot load {name} from {source} ({error!r:.200}). If it has moved, pass --hub {name}=ID."
-        ) from None
+        remedy = f"If it has moved, pass --hub {name}=ID."
+        raise UserError(f"cannot load {name} from {source} ({error!r:.200}). {remedy}") from None
 
 
 def hub_rows(name: str, overrides: Sequence[str]) -> Rows:
@@ -74,13 +73,10 @@ def standard_clocks(rows: Rows) -> Rows:
 
 def clock_files(folder: Path) -> Rows:
     for path in find_photos(folder):
-        time = re.fullmatch(r"(\d\d?)_(\d\d)_(\d\d)", path.stem)
-        yield (
-            str(path),
-            {"image": path.absolute(), "answer": ":".join(time.groups())}
-            if time
-            else {"skip": "they are not named HH_MM_SS"},
-        )
+        if time := re.fullmatch(r"(\d\d?)_(\d\d)_(\d\d)", path.stem):
+            yield str(path), {"image": path.absolute(), "answer": ":".join(time.groups())}
+        else:
+            yield str(path), {"skip": "they are not named HH_MM_SS"}
 
 
 def coco(path: Path) -> Rows | None:
@@ -92,15 +88,11 @@ def coco(path: Path) -> Rows | None:
     if not isinstance(data, dict) or "annotations" not in data or "categories" not in data:
         return None
     split = path.stem.removeprefix("instances_")
-    places = [
-        base / name for base in (path.parent, path.parent / "..") for name in (split, f"images/{split}", "images")
-    ]
+    places = [path.parent / up / name for up in (".", "..") for name in (split, f"images/{split}", "images")]
     folder = next((place for place in places if place.is_dir()), path.parent).resolve()
     try:
-        images, names = (
-            {image["id"]: image for image in data["images"]},
-            {c["id"]: c["name"] for c in data["categories"]},
-        )
+        images = {image["id"]: image for image in data["images"]}
+        names = {category["id"]: category["name"] for category in data["categories"]}
         groups, rows = defaultdict(list), []
         for note in data["annotations"]:
             groups[note["image_id"], note["category_id"]].append(note)
@@ -108,14 +100,11 @@ def coco(path: Path) -> Rows | None:
             image, name = images[image_id], names[category]
             row = {"image": folder / image["file_name"], "answer": len(notes)}
             row["label"] = PLURALS.get(name, name + ("es" if name.endswith(("s", "ch", "sh")) else "s"))
-            row["centres"] = [
-                ((x + w / 2) / image["width"], (y + h / 2) / image["height"])
-                for x, y, w, h in (n["bbox"] for n in notes)
-            ]
-            crowd = any(note.get("iscrowd") for note in notes)
-            rows.append(
-                (f"{path}, image {image_id}", {"skip": "they hold a crowd, which has no count"} if crowd else row)
-            )
+            boxes = [note["bbox"] for note in notes]
+            row["centres"] = [((x + w / 2) / image["width"], (y + h / 2) / image["height"]) for x, y, w, h in boxes]
+            if any(note.get("iscrowd") for note in notes):
+                row = {"skip": "they hold a crowd, which has no count"}
+            rows.append((f"{path}, image {image_id}", row))
     except (KeyError, TypeError, ValueError) as error:
         raise UserError(f"{path} is not a whole COCO instances file: {error!r}") from None
     return iter(rows)
@@ -141,10 +130,8 @@ def download(url: str, sha256: str | None, folder: Path) -> Path:
             partial.write_bytes(data)
         return None
 
-    if (
-        problem := records.once(path.with_suffix(".json"), fetch)
-        if re.match("https?://", url)
-        else "not an http(s) link"
-    ):
+    if not re.match("https?://", url):
+        raise UserError("not an http(s) link")
+    if problem := records.once(path.with_suffix(".json"), fetch):
         raise UserError(problem)
     return path

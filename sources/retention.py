@@ -44,9 +44,8 @@ class Question:
     pair: str = ""  # MME scores two questions together
 
     def score(self, response: str) -> float:
-        return max(
-            float(SCORERS[self.scorer](response.strip(), answer)) for answer in self.answers or [self.example.answer]
-        )
+        answers = self.answers or [self.example.answer]
+        return float(max(SCORERS[self.scorer](response.strip(), answer) for answer in answers))
 
 
 def short(response: str, answer: str) -> bool:
@@ -100,9 +99,8 @@ SCORERS: dict[str, Callable[[str, str], float]] = {
 def from_benchmark(name: str, row: Row, images: tuple[Path, ...], number: int) -> Question:
     asked, answer, extra = row["question"].strip(), str(row.get("answer")).strip(), {}
     if name in ("AI2D", "ScienceQA"):
-        options = [
-            f"{chr(65 + i)}. {option}" for i, option in enumerate(row["options" if name == "AI2D" else "choices"])
-        ]
+        choices = row["options" if name == "AI2D" else "choices"]
+        options = [f"{chr(65 + i)}. {choice}" for i, choice in enumerate(choices)]
         hint = [f"Context: {row['hint']}"] if row.get("hint") else []
         asked, answer, scorer = "\n".join([*hint, asked, *options]) + LETTER, chr(65 + int(row["answer"])), "letter"
     elif name in ("DocVQA", "InfoVQA"):
@@ -146,12 +144,10 @@ def paper_suite(s: Settings, cache: Path) -> list[Question]:
     for name in BENCHMARKS:
         try:
             questions += benchmark(name, s.retention_n, s.hub, cache)
-        except (UserError, LookupError, ValueError) as error:
-            problems.append(
-                f"{name}: {error}"
-                if isinstance(error, UserError)
-                else f"{name}: its columns are not as expected ({error!r:.100})"
-            )
+        except UserError as error:
+            problems.append(f"{name}: {error}")
+        except (LookupError, ValueError) as error:
+            problems.append(f"{name}: its columns are not as expected ({error!r:.100})")
     if problems:
         raise UserError("--retention paper needs all eight benchmarks.\n  " + "\n  ".join(problems))
     return questions
@@ -188,9 +184,8 @@ def own_suite(path: Path, cache: Path) -> list[Question]:
             continue
         answers = [str(answer) for answer in (row["answer"] if isinstance(row["answer"], list) else [row["answer"]])]
         skill = str(row.get("skill", "own questions"))
-        questions.append(
-            Question(Example(f"own-{number}", skill, images, f"{row['question']}{PHRASE}", answers[0]), answers=answers)
-        )
+        example = Example(f"own-{number}", skill, images, f"{row['question']}{PHRASE}", answers[0])
+        questions.append(Question(example, answers=answers))
     report_skipped(problems)
     if not questions:
         raise UserError(f"{path} has no usable question.")

@@ -29,8 +29,6 @@ def read_text(path: Path) -> str:
         text = data.decode("cp1252", "replace")
         if encoding != "utf-8" or "\ufffd" in text or re.search(r"[^\0-\x7f]", data.decode("utf-8", "ignore")):
             line = data[: error.start].count(b"\n") + 1
-            raise UserError(
-                f"{path}, line {line}: this is not valid {encoding.upper()}. Save the file as UTF-8."
-            ) from None
+            raise UserError(f"{path}, line {line}: not valid {encoding.upper()}. Save the file as UTF-8.") from None
         say(f"{path} is not UTF-8, so it is read as Windows-1252. If its accents come out wrong, save it as UTF-8.")
     return re.sub(r"\r\r?\n?" if "\r\r\n" in text else r"\r\n?", "\n", text.replace("\ufeff", ""))

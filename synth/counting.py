@@ -10,16 +10,10 @@ from synth.canvas import COLOURS, SHAPES, WIDE, Canvas, Point
 from tasks import Example, question
 
 PLACES = (
-    "top left",
-    "top centre",
-    "top right",
-    "middle left",
-    "centre",
-    "middle right",
-    "bottom left",
-    "bottom centre",
-    "bottom right",
-)
+    "top left", "top centre", "top right",
+    "middle left", "centre", "middle right",
+    "bottom left", "bottom centre", "bottom right",
+)  # fmt: skip
 
 
 def scatter(rng: Random, kinds: Sequence[tuple[str, str]], radius: float, height: int) -> tuple[Image, list[Point]]:
@@ -59,6 +53,5 @@ def example(rng: Random, height: int, coarse: bool) -> Example:
     kinds = [(colour, shape)] * count + rng.choices(others, k=clutter)
     image, centres = scatter(rng, kinds, 0.1 if coarse else 0.05, height)
     things = f"{colour} {shape}s"
-    return Example(
-        "", "counting", (image,), question("counting", things), str(count), reference(rng, things, centres[:count])
-    )
+    solution = reference(rng, things, centres[:count])
+    return Example("", "counting", (image,), question("counting", things), str(count), solution)

@@ -33,11 +33,8 @@ def place(rng: Random, height: int) -> Question:
         canvas.shape(rng.choice(SHAPES), x * WIDE, y, 0.14, COLOURS[name])
     axis = rng.randrange(2)
     halves = (("left", "right"), ("top", "bottom"))[axis]
-    return (
-        (canvas.picture(),),
-        f"Is the {names[0]} shape in the {' or the '.join(halves)} half?",
-        halves[cells[0][axis]],
-    )
+    text = f"Is the {names[0]} shape in the {' or the '.join(halves)} half?"
+    return (canvas.picture(),), text, halves[cells[0][axis]]
 
 
 def size(rng: Random, height: int) -> Question:
@@ -68,11 +65,8 @@ def crops(rng: Random, height: int, corners: list[int]) -> tuple[Image, ...]:
 def horizon(rng: Random, height: int) -> Question:
     corners = rng.choices(range(4), k=rng.randint(2, 4))
     i = rng.randrange(len(corners))
-    return (
-        crops(rng, height, corners),
-        f"Does image {i + 1} show more sky or more ground?",
-        ("sky", "ground")[corners[i] // 2],
-    )
+    text = f"Does image {i + 1} show more sky or more ground?"
+    return crops(rng, height, corners), text, ("sky", "ground")[corners[i] // 2]
 
 
 def border(rng: Random, height: int) -> Question:

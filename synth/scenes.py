@@ -89,9 +89,8 @@ def scene(rng: Random, height: int) -> Image:
         if rng.random() < 0.4:
             canvas.line([(x - 0.02, y - 0.62), (x, y - 0.6), (x + 0.02, y - 0.62)], 0.005, DARK)
     for x in (rng.uniform(0.22, 0.45), WIDE - rng.uniform(0.22, 0.45)):
-        rng.choice([tree, house, tower])(
-            canvas, x, rng.uniform(0.49, 0.53), rng.uniform(0.09, 0.12), rng.choice(paints)
-        )
+        thing = rng.choice([tree, house, tower])
+        thing(canvas, x, rng.uniform(0.49, 0.53), rng.uniform(0.09, 0.12), rng.choice(paints))
     for things, y in (([sun, cloud, balloon], rng.uniform(0.16, 0.26)), ([pond, car, tent], rng.uniform(0.75, 0.85))):
         rng.choice(things)(canvas, WIDE / 2 + rng.uniform(-0.03, 0.03), y, rng.uniform(0.10, 0.13), rng.choice(paints))
     return canvas.picture()

@@ -10,7 +10,7 @@ from PIL import Image
 
 import records
 from analysis import __main__ as comparison
-from analysis import report, tokens, weights
+from analysis import arms, report, tokens, weights
 from terminal import say
 
 MARKUP = "<script>document.title='run'</script><img src=x onerror=alert(1)>"
@@ -93,13 +93,12 @@ def test_a_comparison_groups_seeds_and_writes_its_files(runs, compared):
         read(folder / "metrics.json")["tasks"]["counting"]["gain"]
         for folder in (runs / "redraft", compared.parent / "=seed")
     ]
-    assert len(rows) == 5 and [float(rows["ReDraft"][key]) for key in ("gain", "gain_sd")] == pytest.approx(
+    assert len(rows) == 5
+    assert [float(rows["ReDraft"][key]) for key in ("gain", "gain_sd")] == pytest.approx(
         [np.mean(gains), np.std(gains, ddof=1)], abs=1e-3
     )
-    assert (
-        Image.open(compared / "gain-against-forgetting.png").width > 500
-        and (compared / "rewards-grpo-on-counting.png").exists()
-    )
+    assert Image.open(compared / "gain-against-forgetting.png").width > 500
+    assert (compared / "rewards-grpo-on-counting.png").exists()
     assert all(
         text in (compared / "index.html").read_text("utf-8")
         for text in ("Token credit", "cosine, vision", "<th>revision")
@@ -117,7 +116,7 @@ def test_what_cannot_be_compared_or_supplied_is_said(runs, tmp_path, capsys):
 
 
 def test_no_cell_becomes_a_formula_and_no_text_commands_the_terminal(tmp_path, capsys):
-    comparison.write_csv(tmp_path / "a.csv", [dict(enumerate(["=1+1", " @x", "-2+3", "\t+1", "a;=1", -2.5, "plain"]))])
+    arms.write_csv(tmp_path / "a.csv", [dict(enumerate(["=1+1", " @x", "-2+3", "\t+1", "a;=1", -2.5, "plain"]))])
     cells = list(csv.reader((tmp_path / "a.csv").open(encoding="utf-8-sig")))[1]
     assert [cell[0] for cell in cells[:4]] == ["'"] * 4 and cells[4:] == ["a;'=1", "-2.5", "plain"]
     say("\x1b]0;title\x07")

@@ -79,9 +79,8 @@ def test_grpo_skips_a_step_with_no_usable_group(tmp_path):
     policy = load("mini", method="grpo", max_new_tokens=1)
     before = [weight.clone() for weight in policy.adapter().values()]
     row = Trainer(policy, tmp_path / "none").step(examples(), 1.0)
-    assert (row["loss"], row["groups_dropped"]) == (None, 1) and all(
-        map(torch.equal, before, policy.adapter().values())
-    )
+    assert (row["loss"], row["groups_dropped"]) == (None, 1)
+    assert all(map(torch.equal, before, policy.adapter().values()))
 
 
 def run_out(policy, when):

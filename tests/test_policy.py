@@ -73,9 +73,8 @@ def test_sampling_scoring_and_the_library_give_the_same_logits(qwen, monkeypatch
 def test_sampling_is_from_the_whole_distribution_whatever_the_checkpoint_says(qwen):
     policy = load(qwen)
     assert json.loads((qwen / "generation_config.json").read_text())["temperature"] < 1e-5
-    assert (
-        len({r.ids for r in policy.generate(PROMPTS[:1], 0, 64, temperature=1, max_new_tokens=1)}) > 50
-    )  # top_k would be 50
+    samples = policy.generate(PROMPTS[:1], 0, 64, temperature=1, max_new_tokens=1)
+    assert len({r.ids for r in samples}) > 50  # the library's top_k
 
 
 def favour(policy, *tokens):
@@ -216,12 +215,8 @@ def test_sft_in_nf4_lowers_the_loss_and_plain_peft_loads_the_adapter(shared, tmp
 
 
 def test_opsd_and_grpo_take_steps_in_nf4(qwen, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "tasks.Example.accepts", lambda self, response: len(response) % 2
-    )  # random weights are never right
+    monkeypatch.setattr("tasks.Example.accepts", lambda self, text: len(text) % 2)  # random weights are never right
     for method in ("opsd", "grpo"):
         metrics = run(tmp_path / method, TINY, "--n 2 --batch 1 --lr 1e-2 --method", method, "--model", qwen)
-        assert (
-            all(row["gradient_norm"] > 0 for row in read(tmp_path / method / "log.jsonl"))
-            and metrics["prior"]["kl"] > 0
-        )
+        assert all(row["gradient_norm"] > 0 for row in read(tmp_path / method / "log.jsonl"))
+        assert metrics["prior"]["kl"] > 0

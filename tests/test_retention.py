@@ -69,9 +69,8 @@ def test_the_subsample_is_fixed_and_keeps_pairs_and_categories(hub, tmp_path):
 
 def test_a_run_reports_each_benchmark_and_their_mean(hub, tmp_path):
     prior = run(tmp_path, "--task counting --method sft --retention paper --retention-n 2 --hub", *hub)["prior"]
-    assert list(prior["skills"]) == list(COLUMNS) and prior["after"] == pytest.approx(
-        np.mean([r["after"] for r in prior["skills"].values()]), abs=1e-3
-    )
+    assert list(prior["skills"]) == list(COLUMNS)
+    assert prior["after"] == pytest.approx(np.mean([r["after"] for r in prior["skills"].values()]), abs=1e-3)
 
 
 def test_a_missing_benchmark_stops_the_run_before_it_trains(hub, tmp_path):

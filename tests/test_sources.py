@@ -76,11 +76,9 @@ SAVED = {
 @pytest.mark.parametrize("name", SAVED)
 def test_a_file_as_people_save_it_reads_like_a_clean_one(folder, name):
     clean = load(folder, "clean.csv", table())
-    assert (
-        [e.answer for e in clean] == list("012345")
-        and clean[0].question.startswith(QUESTION)
-        and "\\boxed" in clean[0].question
-    )
+    assert [e.answer for e in clean] == list("012345")
+    assert clean[0].question.startswith(QUESTION)
+    assert "\\boxed" in clean[0].question
     assert load(folder, name, SAVED[name]) == clean
 
 
@@ -95,7 +93,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(folder, name):
         ("a.csv", table() + "x.png,Cups?,6.5\n", "line 8: '6.5' is not an answer"),
         ("a.csv", table() + "x.png,Cups?,1.000\n", "line 8: '1.000' is not an answer"),
         ("a.csv", table() + "x.png,,1\n", "line 8: the row has no question"),
-        ("a.csv", table().encode() + "x.png,é,1\n".encode("cp1252"), "line 8: this is not valid UTF-8"),
+        ("a.csv", table().encode() + "x.png,é,1\n".encode("cp1252"), "line 8: not valid UTF-8"),
         ("a.jsonl", LINES[:-9], "line 6: torn"),
         ("a.jsonl", LINES + "3\n", "line 7: a row must be an object"),
         ("a.jsonl", LINES + json.dumps(OBJECTS[0] | {"question": "x" * 10**6}), "line 7: .*limit"),
@@ -157,9 +155,8 @@ def test_rows_are_held_out_by_image(folder):
     (folder / "a.csv").write_text(table(ROWS + ROWS[1:]), "utf-8")
     for seed in range(8):
         train, test = examples.split(examples.read(folder / "a.csv", "counting", 99, folder, seed), 99, 4)
-        assert (len(train), len(test)) == (8, 4) and not {e.images[0].read_bytes() for e in train} & {
-            e.images[0].read_bytes() for e in test
-        }
+        assert (len(train), len(test)) == (8, 4)
+        assert not {e.images[0].read_bytes() for e in train} & {e.images[0].read_bytes() for e in test}
 
 
 def made(out, *flags):
@@ -210,9 +207,8 @@ def test_pixmo_skips_dead_and_changed_links(folder, capsys):
         datasets.Dataset.from_list(rows).to_parquet(folder / "pixmo.parquet")
         found = made(folder / "out", "--task counting --from", folder / "pixmo.parquet")
         site.shutdown()
-    assert sorted(row["answer"] for row in found) == list("001") and any(
-        "top right" in row["reference"] for row in found
-    )
+    assert sorted(row["answer"] for row in found) == list("001")
+    assert any("top right" in row["reference"] for row in found)
     said = capsys.readouterr().out
     assert all(text in said for text in ("Skipped 3", "dead link (404)", "has changed", "not an http"))
 

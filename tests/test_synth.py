@@ -67,9 +67,8 @@ def test_the_matrix_restores_the_picture_and_all_shuffles_occur():
 def test_jigsaw_references_name_the_tiles_colours():
     tiles = [Image.new("RGB", (8, 8), colour) for colour in ("red", "blue", "black", "green")]
     text = jigsaw.reference(Random(0), tiles, [2, 1, 4, 3])
-    assert re.search(r"Tile 1[^.]* red [^.]*top right", text) and re.search(
-        r"blue right edge of Tile 2[^.]* red left edge of Tile 1", text
-    )
+    assert re.search(r"Tile 1[^.]* red [^.]*top right", text)
+    assert re.search(r"blue right edge of Tile 2[^.]* red left edge of Tile 1", text)
 
 
 def test_the_command_writes_a_data_set_and_never_overwrites(tmp_path):

@@ -32,9 +32,8 @@ def test_exported_targets_load_and_train_in_trl_on_two_processes(runs, tmp_path)
     )
     assert done.returncode == 0, done.stderr
     [checkpoint] = (tmp_path / "out").glob("checkpoint-*")
-    assert len(list(checkpoint.glob("rng_state_*"))) == 2 and read(checkpoint / "trainer_state.json")[
-        "global_step"
-    ] == -(-len(rows) // 16)
+    assert len(list(checkpoint.glob("rng_state_*"))) == 2
+    assert read(checkpoint / "trainer_state.json")["global_step"] == -(-len(rows) // 16)
 
 
 def test_a_merged_model_has_the_adapters_logits(tmp_path):
@@ -78,9 +77,7 @@ def test_pretraining_resumes_to_the_same_weights(tmp_path, monkeypatch):
     from mini import __main__ as pretraining
     from settings import MINI
 
-    monkeypatch.setattr(
-        pretraining.blank, "create", lambda folder: shutil.copytree(MINI, folder)
-    )  # saves half a minute
+    monkeypatch.setattr(pretraining.blank, "create", lambda folder: shutil.copytree(MINI, folder))  # for speed
     monkeypatch.setattr(pretraining, "fingerprint", str)
     monkeypatch.setattr(pretraining, "SAVE_EVERY", 2)
     pretraining.main(3, out=tmp_path / "whole", work=tmp_path)

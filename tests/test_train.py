@@ -12,12 +12,10 @@ from terminal import UserError
 
 def test_the_main_job_learns(tmp_path):
     done = command("train.py --task jigsaw --n 1600 --eval-n 30 --retention-n 80 --out", tmp_path)
-    assert (
-        done.returncode == 0
-        and "miniature" in done.stdout.splitlines()[0]
-        and "{+" in done.stdout
-        and "forgetting" in done.stdout
-    )
+    assert done.returncode == 0
+    assert "miniature" in done.stdout.splitlines()[0]
+    assert "{+" in done.stdout
+    assert "forgetting" in done.stdout
     assert "warn" not in done.stderr.lower()
     metrics = read(tmp_path / "metrics.json")
     assert metrics["tasks"]["jigsaw"]["before"] < 15 and metrics["tasks"]["jigsaw"]["after"] > 50
@@ -26,27 +24,19 @@ def test_the_main_job_learns(tmp_path):
     assert [(t["id"], t["target"]) for t in targets] == [
         (r["id"], r["revision"] or r["draft"]) for r in rollouts if r["outcome"] != "dropped"
     ]
-    assert (
-        all((tmp_path / name).exists() for name in [*targets[0]["images"], "report.html"])
-        and not (tmp_path / "work").exists()
-    )
+    assert all((tmp_path / name).exists() for name in [*targets[0]["images"], "report.html"])
+    assert not (tmp_path / "work").exists()
 
 
 def test_grpo_raises_counting_accuracy(tmp_path):
-    assert (
-        run(tmp_path, "--task counting --method grpo --n 320 --batch 8 --lr 1e-3 --eval-n 60")["tasks"]["counting"][
-            "gain_ci"
-        ][0]
-        > 0
-    )
+    metrics = run(tmp_path, "--task counting --method grpo --n 320 --batch 8 --lr 1e-3 --eval-n 60")
+    assert metrics["tasks"]["counting"]["gain_ci"][0] > 0
 
 
 def test_methods_differ_only_in_what_they_train_on(runs):
     metrics = {folder.name: read(folder / "metrics.json") for folder in runs.iterdir()}
-    assert (
-        len({str((m["data_keys"], m["tasks"]["counting"]["before"], m["prior"]["before"])) for m in metrics.values()})
-        == 1
-    )
+    starts = {str((m["data_keys"], m["tasks"]["counting"]["before"], m["prior"]["before"])) for m in metrics.values()}
+    assert len(starts) == 1
     assert len({adapter(folder) for folder in runs.iterdir()}) == 5
     assert all(row["target"] == row["reference"] for row in read(runs / "sft/targets.jsonl"))
     kept = [row["draft"] for row in read(runs / "redraft/rollouts.jsonl") if row["outcome"] == "kept"]
@@ -79,11 +69,9 @@ def test_rounds_collect_from_the_model_as_trained(tmp_path, monkeypatch):
 def test_continuing_and_measuring_only(runs, tmp_path):
     first = read(runs / "sft/metrics.json")
     only = run(tmp_path / "only", "--task counting --eval-only --adapter", runs / "sft")
-    assert (
-        only["prior"]["before"] == first["prior"]["after"]
-        and only["prior"]["kl"] > 0
-        and not (tmp_path / "only/adapter").exists()
-    )
+    assert only["prior"]["before"] == first["prior"]["after"]
+    assert only["prior"]["kl"] > 0
+    assert not (tmp_path / "only/adapter").exists()
     run(tmp_path / "more", "--task counting --method sft --adapter", runs / "sft")
     assert read(tmp_path / "more/log.jsonl")[0]["loss"] < read(runs / "sft/log.jsonl")[0]["loss"]
 
@@ -133,9 +121,8 @@ def test_the_cache_is_keyed_by_content(tmp_path, monkeypatch):
     monkeypatch.setenv("REDRAFT_CACHE", str(tmp_path / "cache"))
     assert base_calls("first") == 4  # avg@8, retention, drafts, revisions
     assert base_calls("lr", "--lr 1e-4") == 0
-    assert base_calls("bypass", "--lr 1e-4 --no-cache") == 4 and adapter(tmp_path / "bypass") == adapter(
-        tmp_path / "lr"
-    )
+    assert base_calls("bypass", "--lr 1e-4 --no-cache") == 4
+    assert adapter(tmp_path / "bypass") == adapter(tmp_path / "lr")
     assert base_calls("prompt", "--prompts concise --yield-only") == 1
     assert base_calls("seed", "--seed 1 --yield-only") == base_calls("heat", "--temperature 0.5 --yield-only") == 2
     a, b = (tmp_path / "set" / row["images"][0] for row in read(tmp_path / "set/train.jsonl")[:2])
@@ -175,7 +162,8 @@ def test_defaults_and_presets():
         return s.prompts_for("clock"), s.prompts_for("counting"), s.batch, s.rank, s.lr, s.lora
 
     assert parse("") == (4000, 2000, 16, 16, 2e-4, "all")
-    assert parse("--preset paper")[:3] == (10000, 2000, 32) and parse("--preset paper --batch 16 --n 5")[:3] == (
+    assert parse("--preset paper")[:3] == (10000, 2000, 32)
+    assert parse("--preset paper --batch 16 --n 5")[:3] == (
         5,
         5,
         16,
@@ -203,8 +191,7 @@ def test_mistakes_are_named_before_the_model_loads(flags, message, tmp_path, mon
     monkeypatch.setattr(policy.Policy, "model", property(lambda self: pytest.fail("loaded")))
     with pytest.raises(UserError, match=message):
         run(tmp_path, flags)
-    run_folder_is_free = not (tmp_path / "config.json").exists()  # so the corrected command is not refused
-    assert run_folder_is_free
+    assert not (tmp_path / "config.json").exists()  # so the corrected command is not refused
 
 
 def test_help_and_mistakes_need_no_torch():
