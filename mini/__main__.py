@@ -68,6 +68,7 @@ def main(steps: int = 3600, lr: float = 3e-3, out: Path = MINI, work: Path = Pat
                 torch.save([step + 1, *(part.state_dict() for part in parts)], partial)
             say(f"step {step + 1}: loss {fmean(losses[-SAVE_EVERY:]):.3f}")
 
+    model.generation_config.update(eos_token_id=policy.stops, pad_token_id=policy.stops[1])  # for servers and exports
     model.to(torch.bfloat16).save_pretrained(out)
     policy.processor.save_pretrained(out)
     records.write_json(out / "taught.json", {"steps": steps, "lr": lr, "fingerprint": fingerprint()})
