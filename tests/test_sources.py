@@ -226,22 +226,13 @@ def test_counting_from_coco(shared, tmp_path):
 
 
 def test_a_custom_task_with_its_own_retention_questions(folder):
-    (folder / "a.csv").write_text(
-        table(
-            [
-                [*ROWS[0], "reference"],
-                *([row[0], "Which shade?", "Dark red", "It is dim. \\boxed{dark red}"] for row in ROWS[1:]),
-            ]
-        ),
-        "utf-8",
+    reference = (
+        "I look for red circles and I see 0 of them. So it is \\boxed{red}."  # in phrases that it has tokens for
     )
-    metrics = run(
-        folder / "run",
-        "--task custom --method sft --eval-n 2 --epochs 80 --lr 1e-2 --data",
-        folder / "a.csv",
-        "--retention",
-        folder / "a.csv",
-    )
+    rows = ([row[0], "Which shade?", "Red", reference] for row in ROWS[1:])
+    (path := folder / "a.csv").write_text(table([[*ROWS[0], "reference"], *rows]), "utf-8")
+    flags = "--task custom --method sft --eval-n 2 --epochs 40 --lr 5e-3"
+    metrics = run(folder / "run", flags, "--data", path, "--retention", path)
     assert metrics["tasks"]["custom"]["gain"] > 50 and list(metrics["prior"]["skills"]) == ["own questions"]
     (folder / "b.csv").write_text(table(), "utf-8")
     with pytest.raises(UserError, match="needs references"):

@@ -163,11 +163,7 @@ def test_defaults_and_presets():
 
     assert parse("") == (4000, 2000, 16, 16, 2e-4, "all")
     assert parse("--preset paper")[:3] == (10000, 2000, 32)
-    assert parse("--preset paper --batch 16 --n 5")[:3] == (
-        5,
-        5,
-        16,
-    )
+    assert parse("--preset paper --batch 16 --n 5")[:3] == (5, 5, 16)
     assert parse("--method grpo")[2:5] == (32, 16, 4e-5)
 
 
