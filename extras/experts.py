@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -107,7 +108,9 @@ class Server:
                 if error.param not in ("max_tokens", "temperature"):
                     raise
                 reply = create(max_completion_tokens=4 * limit)  # a reasoning model, which refuses those two
-            choice = reply.choices[0] if reply.choices else None
-            return ((choice.message.content or "").strip(), choice.finish_reason == "length") if choice else ("", False)
+            if not reply.choices:
+                return "", False
+            text = re.sub(r"<\|\w+\|>", "", reply.choices[0].message.content or "")  # some leak their chat markers
+            return text.strip(), reply.choices[0].finish_reason == "length"
         except (self.openai.OpenAIError, AttributeError, ValueError) as error:  # the last two: not the API's reply
             raise self.explain(error) from None

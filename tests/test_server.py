@@ -42,9 +42,8 @@ class Mock(BaseHTTPRequestHandler):
                 step, {"error": {"message": f"refused {self.headers['Authorization']}", "param": "max_tokens"}}
             )
         told = text.partition("The right time is ")[2][:8] or text.partition("The right answer is ")[2][:8]
-        content = {"empty": None, "wrong": "The hands all overlap here. \\boxed{12:00}"}.get(
-            step, f"I read each hand with care. \\boxed{{{told}}}"
-        )
+        odd = {"empty": None, "wrong": "The hands all overlap. \\boxed{12:00}", "leaky": "<|im_start|>Six.<|im_end|>"}
+        content = odd.get(step, f"I read each hand with care. \\boxed{{{told}}}")
         self.answer(
             200,
             {"choices": [{"message": {"content": content}, "finish_reason": "length" if step == "cut" else "stop"}]},
@@ -93,6 +92,11 @@ def test_a_reply_that_stays_cut_off_is_marked(server, tmp_path):
     server.script = ["cut"] * 3
     assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise")[0].cut
     assert [request["max_tokens"] for request in server.requests] == [512, 1024, 2048]
+
+
+def test_leaked_chat_markers_are_removed(server, tmp_path):
+    server.script = ["leaky"]
+    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [Response("Six.")]
 
 
 def test_a_run_trains_on_the_servers_revisions_and_stores_no_key(server, tmp_path):
