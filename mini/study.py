@@ -1,4 +1,4 @@
-"""The miniature's study: five methods on three tasks, online ReDraft, and three seeds of ReDraft and SFT."""
+"""The miniature's study: five methods and two variants on three tasks, with three seeds of ReDraft and SFT."""
 
 import os
 import subprocess
@@ -12,7 +12,8 @@ from analysis.__main__ import main as compare
 from terminal import UserError, guarded, say
 
 TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py"), "--model", "mini"]
-ARMS = {method: f"--method {method}" for method in ("redraft", "sft", "rs", "opsd", "grpo")} | {"online": "--rounds 4"}
+ARMS = {method: f"--method {method}" for method in ("redraft", "sft", "rs", "opsd", "grpo")}
+ARMS |= {"online": "--rounds 4", "opsd-frozen": "--method opsd --teacher base"}
 ARMS |= {f"{m}-seed-{seed}": f"--method {m} --seed {seed}" for seed in (1, 2) for m in ("redraft", "sft")}
 
 
