@@ -1,4 +1,4 @@
-"""Sample and score. Only this file and loading.py know about transformers, peft, bitsandbytes and devices."""
+"""Sample and score. In a run, only this file and loading.py know about transformers, peft, bitsandbytes and devices."""
 
 import gc
 import hashlib

@@ -71,11 +71,12 @@ def main(runs: list[Path], /, out: Path, quick: bool = False, perplexity_n: int 
     """
     if not runs or perplexity_n < 1:
         raise UserError("name at least one run, and keep --perplexity-n at 1 or more.")
-    arms = group_by_seed(runs)
+    unfinished = [run for run in runs if (run / ".lock").exists() and not (run / "metrics.json").exists()]
+    arms = group_by_seed([run for run in runs if run not in unfinished] or runs)
     rows = [result(arm, task) for arm in arms for task in arm.metrics[0].get("tasks", ())]
     rows.sort(key=lambda row: row["task"])
     table, warnings = list(map(for_reading, rows)), list(mismatches(arms))
-    plots, notes = dict[str, bytes](), list[str]()
+    plots, notes = dict[str, bytes](), [f"{run} is left out: it is not finished." for run in unfinished]
     if rows:
         show_table(list(table[0]), [list(row.values()) for row in table])
         plots["Gain against forgetting"] = figures.arrows(rows)

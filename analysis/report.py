@@ -13,6 +13,7 @@ import records
 from analysis import figures
 from analysis.summary import interval
 from records import Row
+from settings import is_miniature
 from sources.images import open_image
 from terminal import UserError, printable, word_diff
 
@@ -38,6 +39,7 @@ def render(template: str, path: Path, **values: Any) -> None:
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     pages.globals.update(interval=interval, inline=inline, thumbnail=thumbnail, word_diff=word_diff)
+    pages.tests["miniature"] = is_miniature
     with records.atomically(path) as partial:
         partial.write_text(printable(pages.get_template(template).render(values)), encoding="utf-8")
 

@@ -45,7 +45,7 @@ def main(
 
     with tempfile.TemporaryDirectory() as temporary:
         work, size = Path(temporary), size or ("3b" if what == "memory" else "100m")
-        model = records.shared_cache() / "standins" / size
+        model = records.shared_cache() / "standins" / f"{size}-{records.digest(sorted(files.glob('*.json')))}"
         if what == "memory":
             found = memory.measure(standin(files, model, size), work, tokens, min(sampled, tokens)) | {"standin": size}
         elif what == "speed":

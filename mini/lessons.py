@@ -1,6 +1,6 @@
 """Everything that the miniature is taught, as (prompt, response) pairs. docs/miniature.md says why.
 
-It learns to see, to talk about the three tasks, and to revise. It never meets a clock or a puzzle with its own answer.
+It learns to see, to talk about the three tasks, and to revise. No clock or jigsaw answer depends on its picture.
 """
 
 from dataclasses import replace

@@ -63,12 +63,12 @@ def hub_rows(name: str, overrides: Sequence[str]) -> Rows:
 def standard_clocks(rows: Rows) -> Rows:
     """The analog clocks set mixes in distorted faces, and its own question asks for no box. Other tables pass."""
     for where, row in rows:
-        if "type" not in row or "reference" in row:
+        if "type" not in row or "question" not in row or "reference" in row:
             yield where, row
         elif row["type"] == "base":
             yield where, row | {"question": None}
         else:
-            yield where, {"skip": "their type is not base"}
+            yield where, {"skip": "their type is not base (in a table of your own, rename that column)"}
 
 
 def clock_files(folder: Path) -> Rows:

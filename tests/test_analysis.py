@@ -11,7 +11,7 @@ from PIL import Image
 import records
 from analysis import __main__ as comparison
 from analysis import arms, report, tokens, weights
-from terminal import say
+from terminal import UserError, say
 
 MARKUP = "<script>document.title='run'</script><img src=x onerror=alert(1)>"
 
@@ -107,8 +107,11 @@ def test_a_comparison_groups_seeds_and_writes_its_files(runs, compared):
 
 def test_what_cannot_be_compared_or_supplied_is_said(runs, tmp_path, capsys):
     run(tmp_path / "other", "--task counting --eval-only --data-seed 1")
-    comparison.main([runs / "rs", tmp_path / "other"], tmp_path / "out")
+    with pytest.raises(UserError, match="no prompt gave a target"):
+        run(tmp_path / "stopped", "--task clock --max-new-tokens 3")
+    comparison.main([runs / "rs", tmp_path / "other", tmp_path / "stopped"], tmp_path / "out")
     said = capsys.readouterr().out
+    assert "stopped is left out" in said
     assert all(
         text in said
         for text in ("same counting test set", "no adapter", "no SFT run", "No token credit", "No perplexity")

@@ -15,6 +15,7 @@ from conftest import ROOT, argv, command, read, run
 from PIL import Image
 
 import data_gen
+from settings import Settings
 from sources import examples
 from sources.images import open_image
 from terminal import UserError
@@ -162,6 +163,19 @@ def test_rows_are_held_out_by_image(folder):
 def made(out, *flags):
     data_gen.main(argv(*flags, "--eval-n 1 --out", out))
     return read(out / "train.jsonl") + read(out / "test.jsonl")
+
+
+@pytest.mark.parametrize("rows, n, sizes", [(101, 4000, (51, 50)), (250, 4000, (150, 100)), (110, 10, (10, 100))])
+def test_a_small_table_keeps_rows_to_train_on(rows, n, sizes):
+    assert tuple(map(len, examples.split([(i, [str(i)]) for i in range(rows)], n, 100))) == sizes
+
+
+def test_tasks_that_share_a_table_take_their_own_rows(folder):
+    rows = ([*row, ("custom", "counting")[i % 2]] for i, row in enumerate(ROWS[1:]))
+    (folder / "a.csv").write_text(table([[*ROWS[0], "task"], *rows]), "utf-8")
+    s = Settings(task=("custom", "counting"), data=(folder / "a.csv",), eval_n=1)
+    answers = [{e.answer for part in data_gen.dataset(s, task, folder) for e in part} for task in s.task]
+    assert answers == [set("024"), set("135")]
 
 
 def test_the_clocks_set_and_a_folder_of_its_files(folder, capsys):

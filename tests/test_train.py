@@ -1,3 +1,4 @@
+import os
 import shutil
 
 import pytest
@@ -72,6 +73,7 @@ def test_continuing_and_measuring_only(runs, tmp_path):
     assert only["prior"]["before"] == first["prior"]["after"]
     assert only["prior"]["kl"] > 0
     assert not (tmp_path / "only/adapter").exists()
+    assert read(tmp_path / "only/config.json")["lora"] == "all"  # the adapter's, not the default
     run(tmp_path / "more", "--task counting --method sft --adapter", runs / "sft")
     assert read(tmp_path / "more/log.jsonl")[0]["loss"] < read(runs / "sft/log.jsonl")[0]["loss"]
 
@@ -165,6 +167,7 @@ def test_defaults_and_presets():
     assert parse("--preset paper")[:3] == (10000, 2000, 32)
     assert parse("--preset paper --batch 16 --n 5")[:3] == (5, 5, 16)
     assert parse("--method grpo")[2:5] == (32, 16, 4e-5)
+    assert parse(f"--model {os.path.relpath(settings.MINI)}") == parse("--model mini") != parse("")
 
 
 @pytest.mark.parametrize(
@@ -179,6 +182,8 @@ def test_defaults_and_presets():
         ("--task clock --model ./nowhere", "no folder"),
         ("--task clock --adapter tests", "no adapter_model.safetensors"),
         ("--task clock --method sft --rounds 2", "--rounds"),
+        ("--task clock --method opsd --prompts concise", "OPSD does not"),
+        ("--task clock --group 4", "--method grpo"),
         ("--task clock --prompts tests/data", "no templates"),
         ("--task clock --reviser http://me:secret@127.0.0.1/v1", "OPENAI_API_KEY"),
     ],
