@@ -13,6 +13,7 @@ import torch
 import transformers
 from PIL import Image, ImageOps
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 import loading
 import records
@@ -173,8 +174,11 @@ class Policy:
         if self.model.training != torch.is_grad_enabled():
             self.model.train(torch.is_grad_enabled())
         _, mask, positions, embeds = self.encode(prompts, responses, max_pixels)
-        # No mask: attention is causal, so padding on the right reaches nothing, and the fastest kernel applies.
-        output = self.core.language_model(inputs_embeds=embeds, position_ids=positions, use_cache=False)
+        # A CPU's fused attention has a slow backward pass. The plain one keeps (length, length) for each layer.
+        plain = self.device == "cpu" and self.model.training and not self.settings.checkpointing
+        with sdpa_kernel(SDPBackend.MATH) if plain else nullcontext():
+            # No mask: attention is causal, so padding on the right reaches nothing, and the fastest kernel applies.
+            output = self.core.language_model(inputs_embeds=embeds, position_ids=positions, use_cache=False)
         ends = mask.sum(1, keepdim=True) - 1
         starts = ends - torch.tensor([[len(response)] for response in responses], device=self.device)
         columns = torch.arange(mask.shape[1], device=self.device)
