@@ -45,13 +45,16 @@ def main(
 
     with tempfile.TemporaryDirectory() as temporary:
         work, size = Path(temporary), size or ("3b" if what == "memory" else "100m")
-        model = records.shared_cache() / "standins" / f"{size}-{records.digest(sorted(files.glob('*.json')))}"
-        if what == "memory":
-            found = memory.measure(standin(files, model, size), work, tokens, min(sampled, tokens)) | {"standin": size}
-        elif what == "speed":
-            found = speed.measure(standin(files, model, size), work, repeats) | {"standin": size}
-        else:
+        if what == "scale":
             found = speed.scale(work, prompts)
+        else:
+            key = records.digest(sorted(files.glob("*.json")))
+            model = standin(files, records.shared_cache() / "standins" / f"{size}-{key}", size)
+            if what == "memory":
+                found = memory.measure(model, work, tokens, min(sampled, tokens))
+            else:
+                found = speed.measure(model, work, repeats)
+            found["standin"] = size
     say(dumps(found, indent=1) if json else "\n".join(f"{name}: {value}" for name, value in found.items()))
 
 
