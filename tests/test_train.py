@@ -10,9 +10,17 @@ import settings
 import train
 from terminal import UserError
 
+MAIN_JOB = "--task jigsaw --n 960 --batch 8 --eval-n 30 --retention-n 160"
 
-def test_the_main_job_learns(tmp_path):
-    done = command("train.py --task jigsaw --n 1600 --eval-n 30 --retention-n 80 --out", tmp_path)
+
+@pytest.fixture(scope="module")
+def main_job(tmp_path_factory):
+    out = tmp_path_factory.mktemp("main")
+    return out, command("train.py", MAIN_JOB, "--out", out)
+
+
+def test_the_main_job_learns(main_job):
+    tmp_path, done = main_job
     assert done.returncode == 0
     assert "miniature" in done.stdout.splitlines()[0]
     assert "{+" in done.stdout
@@ -20,13 +28,19 @@ def test_the_main_job_learns(tmp_path):
     assert "warn" not in done.stderr.lower()
     metrics = read(tmp_path / "metrics.json")
     assert metrics["tasks"]["jigsaw"]["before"] < 15 and metrics["tasks"]["jigsaw"]["after"] > 50
-    assert metrics["yield"]["jigsaw"]["S"] > 80 and metrics["prior"]["forgetting"] < 25
+    assert metrics["yield"]["jigsaw"]["S"] > 80 and metrics["prior"]["forgetting"] < 8
     rollouts, targets = read(tmp_path / "rollouts.jsonl"), read(tmp_path / "targets.jsonl")
     assert [(t["id"], t["target"]) for t in targets] == [
         (r["id"], r["revision"] or r["draft"]) for r in rollouts if r["outcome"] != "dropped"
     ]
     assert all((tmp_path / name).exists() for name in [*targets[0]["images"], "report.html"])
     assert not (tmp_path / "work").exists()
+
+
+def test_redraft_forgets_less_than_sft(main_job, tmp_path):
+    ours = read(main_job[0] / "metrics.json")["prior"]
+    theirs = run(tmp_path, MAIN_JOB, "--method sft")["prior"]
+    assert ours["forgetting"] + 3 < theirs["forgetting"] and 3 * ours["kl"] < theirs["kl"]
 
 
 def test_grpo_raises_counting_accuracy(tmp_path):
