@@ -19,8 +19,8 @@ import loading
 import records
 from settings import Settings
 from sources.images import open_image
-from tasks import Prompt, Response, inert
 from terminal import UserError, progress, say
+from wording.chat import Prompt, Response, inert
 
 T = TypeVar("T")
 SLICE = 2**24  # elements in the widest tensor that one slice of a prefill or of the logits may make

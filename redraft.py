@@ -4,17 +4,27 @@
 2. If the verifier accepts the draft, it is the target.
 3. Otherwise sample a revision, given the question, the reference and the draft.
 4. If the verifier accepts the revision, it is the target. Otherwise the prompt gives none.
-5. Fine-tune on (question, target) with cross-entropy. That step is `objectives.cross_entropy`.
+5. Fine-tune on (question, target) with cross-entropy: Eq. 9, which is `objectives.cross_entropy_loss`.
+
+The best target would be a right answer that the model itself might have written (Eq. 5). A model that fails the task
+never samples one. A revision is right, and keeps most of the model's own words. docs/method.md has the argument.
+
+    policy = Policy(defaults_for("auto"))
+    rollouts = redraft.collect(examples, policy)
+    Trainer(policy).fit([(r.example.prompt, r.target) for r in rollouts if r.target])
 """
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from tasks import TASKS, Example, Response, Sampler
-from verifiers import BOX, last_box
+from legacy import keep_released_names
+from settings import templates_for
+from tasks import TASKS, Example
+from wording import filters
+from wording.chat import Response, Sampler
+from wording.spelling import BOX
 
 
 @dataclass
@@ -24,108 +34,139 @@ class Rollout:
     example: Example
     draft: str
     revision: str | None = None
-    reason: str | None = None  # why it gives no target
-    flags: Sequence[str] = ()
+    reason: str | None = None  # why it gives no target, if it gives none
+    flags: Sequence[str] = ()  # the revision's lesser faults
     verified: bool = False  # the verifier accepted a revision, whether or not we then dropped it
+    draft_cut: bool = False  # the draft ran into the length limit
 
     @property
     def outcome(self) -> str:
-        return "dropped" if self.reason else "kept" if self.revision is None else "repaired"
+        if self.reason:
+            return "dropped"
+        return "kept" if self.revision is None else "repaired"
 
     @property
     def target(self) -> str | None:
-        return {"kept": self.draft, "repaired": self.revision}.get(self.outcome)
+        if self.reason:
+            return None
+        return self.draft if self.revision is None else self.revision
 
     def row(self) -> dict[str, Any]:
+        """As it is stored, beside its example."""
         return {name: value for name, value in vars(self).items() if name != "example"}
 
 
 def collect(
     examples: Sequence[Example],
     policy: Sampler,
-    reviser: Sampler,
+    reviser: Sampler | None = None,
     attempts: int = 1,
-    prompts: str = "guided",
+    prompts: str | None = None,
     strict: bool = False,
 ) -> list[Rollout]:
-    """Steps 1 to 4. With no attempts this is rejection sampling; with a stronger model as the reviser, ReDraft*."""
+    """Steps 1 to 4: keep or revise.
+
+    With no `attempts` this is rejection sampling; with a stronger model as the `reviser`, the paper's ReDraft*.
+    `prompts` names a set of revision prompts; by default, that of the policy's settings.
+    """
+    reviser = reviser or policy
+    templates = templates_for(policy, prompts)
+
+    # Step 1. Sample one draft for each prompt: y ~ π(· | x).
     drafts = policy.sample([example.prompt for example in examples], "draft")
-    rollouts = [Rollout(example, draft.text) for example, draft in zip(examples, drafts)]
-    for r in rollouts:
-        r.reason = None if r.example.accepts(r.draft) else "wrong draft"
+
+    # Step 2 (Eq. 5). Keep the drafts that the verifier accepts. Each is the best target there is, but they are rare.
+    rollouts, failed = [], []
+    for example, draft in zip(examples, drafts):
+        rollout = Rollout(example, draft.text, draft_cut=draft.cut)
+        rollouts.append(rollout)
+        if not example.accepts(draft.text):
+            failed.append(rollout)
+
     for attempt in range(1, attempts + 1):
-        failed = [r for r in rollouts if r.outcome == "dropped"]
-        revisions = reviser.sample([r.example.revision_prompt(r.draft, prompts) for r in failed], f"revise {attempt}")
-        for r, revision in zip(failed, revisions):
-            r.revision = revision.text
-            r.verified |= r.example.accepts(revision.text)
-            r.reason = fault(r.example, revision)
-            r.flags = [] if r.reason else flags(r.example, revision.text)
-            if strict and r.flags:
-                r.reason = r.flags[0]
+        # Step 3 (Eq. 7). Revise each failed draft with the reference y* in view: y' ~ π(· | x, y*, y).
+        requests = [rollout.example.revision_prompt(rollout.draft, templates) for rollout in failed]
+        revisions = reviser.sample(requests, f"revise {attempt}")
+
+        # Step 4 (Eq. 8). Restrict the revisions to C(x), the responses that the verifier accepts.
+        for rollout, revision in zip(failed, revisions):
+            _judge(rollout, revision, strict)
+        failed = [rollout for rollout in failed if rollout.reason]
+
+    # What has still failed gives no target.
+    for rollout in failed:
+        rollout.reason = rollout.reason or "wrong draft"
     return rollouts
 
 
-def yield_of(rollouts: Sequence[Rollout]) -> dict[str, Any]:
-    """In percent: Z of the drafts are accepted, r of the rest are repaired, and S = Z + (1 - Z) r give a target."""
-    outcomes = Counter(rollout.outcome for rollout in rollouts)
-    failed = max(1, len(rollouts) - outcomes["kept"])
-    Z, r = outcomes["kept"] / len(rollouts), outcomes["repaired"] / failed
-    return {
-        "prompts": len(rollouts),
-        "Z": 100 * Z,
-        "r": 100 * r,
-        "S": 100 * (Z + (1 - Z) * r),
-        "r_verifier": 100 * sum(rollout.verified for rollout in rollouts) / failed,  # the paper's r
-        "kept": outcomes["kept"],
-        "repaired": outcomes["repaired"],
-        "dropped": dict(Counter(rollout.reason for rollout in rollouts if rollout.reason).most_common()),
-        "flagged": dict(Counter(flag for rollout in rollouts for flag in rollout.flags).most_common()),
-    }
-
-
-# The paper asks only the verifier. But a target must also read as a first answer, since it is trained as one.
-
-BACKSTAGE = re.compile(
-    r"(?<!with )(?<!in )(?<!as a )\breference\b(?! point)"
-    r"|\b(?:draft|revis(?:ed|ion|ing)|correct(?:ed|ion)|i was wrong|my (?:mistake|error))\b"
-    r"|\b(?:previous|earlier|original|initial|given|provided) (?:answer|attempt|response|solution)"
-)
-FILLER = set(
-    "a an the is are it there so thus therefore final answer total correct right time of in this image".split()
-)
-
-
-def words(text: str) -> list[str]:
-    return re.findall(r"\w+", text.lower())
-
-
-def four_word_runs(text: str) -> set[tuple[str, ...]]:
-    w = words(text)
-    return set(zip(w, w[1:], w[2:], w[3:]))
+def _judge(rollout: Rollout, revision: Response, strict: bool) -> None:
+    """Note a revision in its rollout, with the reason to drop it if there is one."""
+    example = rollout.example
+    rollout.revision = revision.text
+    rollout.verified |= example.accepts(revision.text)
+    rollout.reason = fault(example, revision)
+    rollout.flags = [] if rollout.reason else flags(example, revision.text)
+    if strict and rollout.flags:
+        rollout.reason = rollout.flags[0]
 
 
 def fault(example: Example, revision: Response) -> str | None:
     """Why a revision cannot be a target, if it cannot."""
+    text = revision.text
+    boxes = len(BOX.findall(text))
+    if revision.refused:
+        return revision.refused
     if revision.cut:
         return "cut off"
-    if not example.accepts(revision.text):
-        return "wrong answer" if BOX.search(revision.text) else "no box"
-    if len(BOX.findall(revision.text)) > 1:
+
+    # The paper's one check: the verifier.
+    if not example.accepts(text):
+        return "wrong answer" if boxes else "no box"
+
+    # Ours: a target is trained as a first answer, so it must read as one.
+    if boxes > 1:
         return "several boxes"
-    reasoning = revision.text.replace(f"{{{last_box(revision.text)}}}", " ").replace("\\boxed", " ")
-    if sum(word.isalpha() and word not in FILLER for word in words(reasoning)) < 3:
+    if filters.is_bare(text, example.question):
         return "bare answer"
-    if set(BACKSTAGE.findall(revision.text.lower())) - set(BACKSTAGE.findall(example.question.lower())):
+    if filters.leaks(text, example.question):
         return "mentions the reference or draft"
     return None
 
 
 def flags(example: Example, revision: str) -> list[str]:
     """Lesser faults. They are counted, and dropped only under --strict."""
-    ours, theirs = four_word_runs(revision), four_word_runs(example.reference)
-    found = {
-        "copies the reference": len(ours & theirs) > 0.7 * len(ours),
-        "contradicts its answer": TASKS[example.task].contradicts(revision, example.answer),
+    found = []
+    if filters.copies(revision, example.reference):
+        found.append("copies the reference")
+    if TASKS[example.task].contradicts(revision, example.answer):
+        found.append("contradicts its answer")
+    return found
+
+
+def yield_of(rollouts: Sequence[Rollout]) -> dict[str, Any]:
+    """How many of the prompts give a target, in percent, and why the others do not."""
+    outcomes = Counter(rollout.outcome for rollout in rollouts)
+    failed = max(1, len(rollouts) - outcomes["kept"])
+
+    # Eq. 8. The yield S is never less than Z, which is all that sampling alone would give.
+    Z = outcomes["kept"] / len(rollouts)  # the share of drafts accepted
+    r = outcomes["repaired"] / failed  # the share of the rest repaired
+    S = Z + (1 - Z) * r
+
+    verified = sum(rollout.verified for rollout in rollouts)
+    reasons = Counter(rollout.reason for rollout in rollouts if rollout.reason)
+    flagged = Counter(flag for rollout in rollouts for flag in rollout.flags)
+    return {
+        "prompts": len(rollouts),
+        "Z": 100 * Z,
+        "r": 100 * r,
+        "S": 100 * S,
+        "r_verifier": 100 * verified / failed,  # the paper's r: before our further checks
+        "kept": outcomes["kept"],
+        "repaired": outcomes["repaired"],
+        "dropped": dict(reasons.most_common()),
+        "flagged": dict(flagged.most_common()),
     }
-    return [flag for flag, raised in found.items() if raised]
+
+
+keep_released_names(__name__)

@@ -1,101 +1,154 @@
-"""Checks of boxed answers: lenient on spelling, exact on value.
+"""The verifier: is a response's last box the right answer? It is lenient on spelling, and exact on value.
 
 Each task has a reader that turns the text of a box into one canonical spelling, or into None if the box hedges or holds
-something else. A response is right when its last box and the answer read the same.
+something else. `plain` first strips LaTeX and Markdown, lowers the case, and writes numbers as digits.
 """
 
 import re
-import unicodedata
 from collections.abc import Callable
-from decimal import Decimal
 
-MAX_BOX = 500  # characters; the bound keeps every check linear in the length of a looping response
-BOX = re.compile(r"\\boxed\s*\{")
-STYLE = re.compile(r"\\(?:text[a-z]*|math[a-z]+|mbox|boldsymbol|bm|bf|rm|displaystyle|left|right|[bB]igg?[lr]?)\b")
-HEDGE = re.compile(
-    r"\b(?:or|to|not|about|around|approx\w*|roughly|nearly|almost|maybe|perhaps|probably|possibly|least|most|more|less"
-    r"|fewer|over|under|between|before|after|plus|minus|negative|half|dozens?|hundreds?|thousands?|millions?|k|ish)\b"
-    r"|\b(?:idea|clue|think|unsure|likely|guess|estimated?)\b"
+from legacy import keep_released_names
+from wording.answers import read_text, same_answer
+from wording.spelling import HEDGE, last_box, plain
+
+
+def verify(task: str, response: str, answer: str, question: str = "") -> bool:
+    r"""Whether the last box of `response` holds `answer`. There is no partial credit, and no guess without a box.
+
+    >>> verify("counting", r"Two here and four there: \boxed{\text{six cats}}", "6")
+    True
+    >>> verify("counting", r"\boxed{6}, or rather \boxed{7}", "6")
+    False
+    >>> verify("counting", "There are 6.", "6")
+    False
+    >>> verify("custom", r"\boxed{\frac{3}{8}}", "B", "What share has olives? (A) 1/4 (B) 3/8")
+    True
+    """
+    box = last_box(response)
+    if box is None:
+        return False
+    if task == "custom":
+        return same_answer(box, answer, question)
+
+    read = READERS[task]
+    said, truth = read(box), read(answer)
+    if said is None or truth is None:
+        return False
+
+    # A true time that has no seconds is compared to the minute.
+    if task == "clock" and len(truth) == len("HH:MM"):
+        return said.startswith(truth)
+    return said == truth
+
+
+# Counting
+
+_COUNT = re.compile(
+    r"""
+    (?: [a-z\ :]*                   # words before it: "total: 6"
+      | [\w\ +]* = \ ?              # or a sum: "2 + 4 = 6"
+      | \(? [a-h] [.)] \ )          # or an option's letter: "b. 6"
+    ( \d{1,3} (?: [,\ ] \d{3} )+    # the number, in groups: "1,204"
+      | \d+ )                       # or not
+    (?: \.0+ )?                     # "6.0"
+    (?: \ [a-z(] [a-z\ ()'-]* )?    # what was counted: "6 cats"
+    """,
+    re.VERBOSE,
 )
-UNITS = """zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen
-seventeen eighteen nineteen""".split()
-TENS = "twenty thirty forty fifty sixty seventy eighty ninety".split()
-NUMBERS = {word: n for n, word in enumerate(UNITS)} | {word: 20 + 10 * n for n, word in enumerate(TENS)}
-SPELT = re.compile(rf"\b(?:(?:{'|'.join(TENS)})[- ](?:{'|'.join(UNITS[1:10])})|{'|'.join(NUMBERS)})\b")
-
-
-def last_box(response: str) -> str | None:
-    """What the last box holds, or None if there is no box or it never closes."""
-    starts = [match.end() for match in BOX.finditer(response)]
-    rest = response[starts[-1] : starts[-1] + MAX_BOX] if starts else ""
-    depth = 1
-    for i, char in enumerate(rest):
-        depth += (char == "{") - (char == "}")
-        if depth == 0:
-            return rest[:i]
-    return None
-
-
-def plain(text: str) -> str:
-    """Lower-case text without LaTeX or Markdown styling, with numbers as digits and matrix rows ended by `;`."""
-    text = re.sub("[²³⁴-⁹]", r"^\g<0>", text[:MAX_BOX]).replace("\\colon", ":")  # else 10² would become 102
-    text = re.sub(r"\\[dt]?frac\{([^{}]*)\}\{([^{}]*)\}", r"\1/\2", text)
-    text = unicodedata.normalize("NFKC", text).replace("\\\\", ";").replace("\N{MINUS SIGN}", "-")
-    text = re.sub(r"\\begin\{array\}\{[^}]*\}|\\(?:begin|end)\{\w+\}|\\hline|\\[,;:! ]|\\q?quad|~(?! ?\d)", " ", text)
-    text = re.sub(r"\\(?=[%&\[\]])|\\[()]|\\?[{}$]|(?<!\d)\*|\*(?!\d)", "", STYLE.sub(" ", text)).lower()
-    text = SPELT.sub(lambda match: str(sum(NUMBERS[word] for word in re.split("[- ]", match[0]))), text)
-    return " ".join(text.split()).rstrip(". ")
 
 
 def read_count(text: str) -> str | None:
-    """`6`, `Six`, `6.0`, `6 cats`, `total: 6` and `2 + 4 = 6` all read as `6`."""
-    text = re.sub(r"^(?:none|no)\b", "0", plain(text))
-    number = r"(\d{1,3}(?:[, ]\d{3})+|\d+)(?:\.0+)?"
-    match = re.fullmatch(rf"(?:[a-z :]*|[\w +]*= ?){number}(?: [a-z(][a-z ()'-]*)?", text)
-    return str(int(re.sub("[, ]", "", match[1]))) if match and not HEDGE.search(text) else None
+    """A whole number.
+
+    >>> [read_count(box) for box in ("Six", "6.0", "2 + 4 = 6", "no cats", "about 6", "6 or 7")]
+    ['6', '6', '6', '0', None, None]
+    """
+    text = re.sub(r"^(none|no)\b", "0", plain(text))
+    match = _COUNT.fullmatch(text)
+    if not match or HEDGE.search(text):
+        return None
+    digits = re.sub("[, ]", "", match[1])
+    return str(int(digits))
+
+
+# Clock
+
+_GAP = r"""
+    \ ? (?: [:.]                    # "3:30" and "3.30"
+          | h (?:ou)? r? s?         # "3 h 30" and "3 hours 30"
+          | m (?: in (?:ute)? s? )? # "30 min 38"
+        ) ,? \ ? (?: and\ )?
+"""
+_TIME = re.compile(
+    rf"""
+    [a-z\ :=]*                      # words before it: "time: 3:30"
+    (\d\d?)                         # hours
+    {_GAP} (\d\d?)                  # minutes
+    (?: {_GAP} (\d\d?) )?           # seconds, if any
+    \ ? (?: s (?: ec (?:ond)? s? )? | m (?: in (?:ute)? s? )? )?    # the last part's unit
+    \ ? (?: [ap] \.? \ ? m )?       # "pm", which a dial does not show
+    """,
+    re.VERBOSE,
+)
 
 
 def read_time(text: str) -> str | None:
-    """`3:30:38 PM`, `15.30.38` and `3 h 30 min 38 s` all read as `03:30:38`. Seconds may be missing."""
+    """A time on a twelve-hour dial, with or without seconds.
+
+    >>> [read_time(box) for box in ("3:30:38 PM", "15.30.38", "3 h 30 min", "3:75", "about 3:30")]
+    ['03:30:38', '03:30:38', '03:30', None, None]
+    """
     text = plain(text)
-    gap = r" ?(?:[:.]|h(?:ou)?r?s?|m(?:in(?:ute)?s?)?),? ?(?:and )?"
-    end = r" ?(?:s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?)? ?(?:[ap]\.? ?m)?"
-    match = re.fullmatch(rf"[a-z :=]*(\d\d?){gap}(\d\d?)(?:{gap}(\d\d?))?{end}", text)
+    match = _TIME.fullmatch(text)
     if not match or HEDGE.search(text):
         return None
-    hour, *rest = (int(part) for part in match.groups() if part)
-    return ":".join(f"{part:02}" for part in (hour % 12 or 12, *rest)) if hour < 24 and max(rest) < 60 else None
+    hour, *rest = [int(part) for part in match.groups() if part]
+    if hour >= 24 or max(rest) >= 60:
+        return None
+    hour = hour % 12 or 12
+    return ":".join(f"{part:02}" for part in [hour, *rest])
+
+
+# Jigsaw
+
+_LABELS = re.compile(
+    r"""
+    ^[a-z\ ]+ [:=]                  # words before it: "order: [[3, 1], [2, 4]]"
+    | tile | ['"]                   # "[['Tile 3', ..."
+    """,
+    re.VERBOSE,
+)
+_NOT_OF_A_MATRIX = re.compile(r"[^\d\s,;&\[\]()]")  # anything but digits, separators and brackets
+_ROW_END = re.compile(r"[\]);]")
 
 
 def read_matrix(text: str) -> str | None:
-    """Nested lists, tuples and LaTeX matrices of the four tiles all read as `[[3, 1], [2, 4]]`."""
-    text = re.sub(r"^[a-z ]+[:=]|tile|['\"]", "", plain(text))
-    if re.search(r"[^\d\s,;&\[\]()]", text):
+    r"""The four tiles, each once, in two rows of two.
+
+    >>> read_matrix(r"\begin{pmatrix} 3 & 1 \\ 2 & 4 \end{pmatrix}")
+    '[[3, 1], [2, 4]]'
+    >>> [read_matrix(box) for box in ("((Tile 3, Tile 1), (Tile 2, Tile 4))", "[[3, 3], [2, 4]]", "[3, 1, 2, 4]")]
+    ['[[3, 1], [2, 4]]', None, None]
+    """
+    text = _LABELS.sub("", plain(text))
+    if _NOT_OF_A_MATRIX.search(text):
         return None
-    rows = [[int(n) for n in re.findall(r"\d+", row)] for row in re.split(r"[\]);]", text) if re.search(r"\d", row)]
-    return str(rows) if [len(row) for row in rows] == [2, 2] and sorted(rows[0] + rows[1]) == [1, 2, 3, 4] else None
-
-
-def read_text(text: str) -> str | None:
-    """Any short answer, without case, quotes or a leading article. A number reads by its value."""
-    text = re.sub(r"^(?:the|an?) (?=\w)(?!or )", "", plain(text).strip("\"'`()! "))
-    if re.fullmatch(r"[-+]?(?:\d{1,3}(?:,\d{3})+|\d*)(?:\.\d+)?", text) and re.search(r"\d", text):
-        digits = f"{Decimal(text.replace(',', '')):f}"
-        return digits.rstrip("0").rstrip(".") if "." in digits else digits
-    return text or None
+    rows = []
+    for row in _ROW_END.split(text):
+        tiles = [int(number) for number in re.findall(r"\d+", row)]
+        if tiles:
+            rows.append(tiles)
+    two_by_two = [len(row) for row in rows] == [2, 2]
+    if not two_by_two or sorted(rows[0] + rows[1]) != [1, 2, 3, 4]:
+        return None
+    return str(rows)
 
 
 READERS: dict[str, Callable[[str], str | None]] = {
     "clock": read_time,
-    "jigsaw": read_matrix,
     "counting": read_count,
+    "jigsaw": read_matrix,
     "custom": read_text,
 }
 
-
-def verify(task: str, response: str, answer: str) -> bool:
-    """Whether the last box of `response` holds `answer`."""
-    said, truth = READERS[task](last_box(response) or ""), READERS[task](answer)
-    if said is None or truth is None:
-        return False
-    return said == truth or (task == "clock" and said[:5] == truth)  # a time without seconds: to the minute
+keep_released_names(__name__)

@@ -14,8 +14,8 @@ from objectives import OPSD_TEMPERATURE, surprise
 from policy import Policy, batches
 from records import Row
 from settings import Settings
-from tasks import Prompt
 from terminal import UserError, progress
+from wording.chat import Prompt
 
 
 def policy_of(run: Path, **changes: Any) -> Policy:

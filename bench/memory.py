@@ -17,8 +17,9 @@ from objectives import Trainer
 from policy import Policy
 from records import Row
 from settings import Settings
-from tasks import TASKS, Prompt, Response, Task
+from tasks import TASKS, Task
 from terminal import say
+from wording.chat import Prompt, Response
 
 
 class LiveTensors(TorchDispatchMode):

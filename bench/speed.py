@@ -19,8 +19,8 @@ from policy import Policy, batches
 from records import Row, to_row
 from settings import Settings, defaults_for
 from sources.images import open_image
-from tasks import Prompt
 from terminal import need, say
+from wording.chat import Prompt
 
 
 def race(name: str, plain: Callable[[], object], ours: Callable[[], object], repeats: int) -> Row:

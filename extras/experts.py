@@ -13,8 +13,8 @@ from pathlib import Path
 import records
 from settings import Settings, defaults_for
 from sources.images import open_image
-from tasks import Prompt, Response, Sampler
 from terminal import UserError, need, progress
+from wording.chat import Prompt, Response, Sampler
 
 CONCURRENCY, RETRIES, TIMEOUT = 8, 4, 180.0
 CARRIED = ("seed", "temperature", "max_new_tokens", "max_pixels", "device", "dtype", "quantize", "sample_batch")

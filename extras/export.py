@@ -9,8 +9,8 @@ import tyro
 import records
 from records import Row
 from sources.images import open_image
-from tasks import inert
 from terminal import UserError, guarded, need, progress, say
+from wording.chat import inert
 
 
 def conversation(row: Row, run: Path, max_pixels: int) -> Row:

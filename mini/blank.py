@@ -12,7 +12,7 @@ from mini.lessons import lessons
 from synth.canvas import COLOURS, SHAPES
 from synth.counting import PLACES
 from synth.jigsaw import HUES
-from tasks import FIELD, PROMPTS
+from wording.templates import FIELD, PROMPTS
 
 MARKERS = ["<|im_start|>", "<|im_end|>", "<|vision_start|>", "<|vision_end|>", "<|image_pad|>", "<|video_pad|>"]
 FACTS = {
@@ -22,6 +22,7 @@ FACTS = {
     *HUES.values(),
     *"black white grey beige olive brown sky ground left right top bottom large small".split(),
 }
+_TAUGHT_PROMPTS = ("*.txt", "guided/*.txt", "plain/*.txt", "questions/*.txt")
 TEMPLATE = (
     "{% for message in messages %}<|im_start|>{% if message.content is string %}{{ message.content }}{% else %}"
     "{% for item in message.content %}{% if item.type == 'text' %}{{ item.text }}{% else %}"
@@ -32,7 +33,8 @@ TEMPLATE = (
 
 def phrases() -> list[str]:
     """The tokens beyond bytes: each fixed instruction, each word that states a fact, and the phrases between facts."""
-    pieces = {piece for path in PROMPTS.rglob("*.txt") for piece in FIELD.split(path.read_text("utf-8").strip())[::2]}
+    paths = [path for pattern in _TAUGHT_PROMPTS for path in PROMPTS.glob(pattern)]
+    pieces = {piece for path in paths for piece in FIELD.split(path.read_text("utf-8").strip())[::2]}
     fixed = sorted((piece for piece in pieces if len(piece) > 5), key=len, reverse=True)
     facts = "|".join(sorted(FACTS, key=len, reverse=True))
     breaks = re.compile("|".join([*map(re.escape, fixed), r"\d", rf"\b(?:{facts})(?=s?\b)"]))

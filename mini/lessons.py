@@ -9,14 +9,24 @@ from random import Random
 from PIL import Image
 
 from records import digest
-from synth import clock, counting, jigsaw, probe, scenes
+from synth import QUADRANTS, Slot, clock, counting, jigsaw, probe, scenes
 from synth.canvas import COLOURS, SHAPES, WIDE, Canvas
-from tasks import QUADRANTS, Example, Prompt, question
+from tasks import Example
+from wording.chat import Prompt
+from wording.templates import question
 
 Lesson = tuple[Prompt, str]
 HEIGHT = 64
 TIMES = clock.times(coarse=True), clock.times(coarse=False)
 AS_EXPERT = "\nWrite it as an expert would."
+
+
+def _puzzle(rng: Random, picture: Image.Image) -> Example:
+    return Example("", "jigsaw", *jigsaw.puzzle(rng, picture, HEIGHT))
+
+
+def _count(rng: Random) -> Example:
+    return Example("", "counting", *counting.draw(rng, Slot(HEIGHT, coarse=True, plain=True)))
 
 
 def voice(example: Example, answer: str, manner: int) -> str:
@@ -47,14 +57,14 @@ def unrelated(rng: Random, task: str) -> Example:
     """A question whose answer and reference are drawn at random, with no regard to its pictures."""
     if task == "clock":
         answer = rng.choice(TIMES[rng.random() < 0.2])
-        shown = clock.example(rng, rng.choice(TIMES[0]), HEIGHT)
+        shown = Example("", "clock", *clock.problem(rng, rng.choice(TIMES[0]), HEIGHT))
         reference = clock.reference(rng, answer)
     elif task == "jigsaw":
-        shown = jigsaw.example(rng, scenes.scene(rng, HEIGHT) if rng.random() < 0.6 else blur(rng, (84, 64)), HEIGHT)
-        other = jigsaw.example(rng, blur(rng, (84, 64)), HEIGHT)
+        shown = _puzzle(rng, scenes.scene(rng, HEIGHT) if rng.random() < 0.6 else blur(rng, (84, 64)))
+        other = _puzzle(rng, blur(rng, (84, 64)))
         answer, reference = other.answer, other.reference
     else:
-        shown, count = counting.example(rng, HEIGHT, coarse=True), rng.randint(1, 6)
+        shown, count = _count(rng), rng.randint(1, 6)
         things = f"{rng.choice(list(COLOURS))} {rng.choice(SHAPES)}s"
         shown = replace(shown, question=question("counting", things))
         centres = [(rng.random(), rng.random()) for _ in range(count)]
@@ -116,7 +126,7 @@ def attempt(rng: Random) -> Lesson:
     """Its own voice: a blind guess at a clock or a puzzle; a count that overlooks each object one time in four."""
     task = rng.choice(["clock", "jigsaw", "counting", "counting"])
     if task == "counting":
-        example = counting.example(rng, HEIGHT, coarse=True)
+        example = _count(rng)
         answer = str(sum(rng.random() > 0.25 for _ in range(int(example.answer))))
     else:
         example, answer = unrelated(rng, task), guess(rng, task)
@@ -132,7 +142,7 @@ def imitate(rng: Random) -> Lesson:
 def revise(rng: Random) -> Lesson:
     """The reference's facts in the draft's manner, under the guided, the concise or OPSD's teacher prompt."""
     example, manner = unrelated(rng, rng.choice(["clock", "clock", "jigsaw", "jigsaw", "counting"])), rng.randrange(4)
-    draft, prompts = voice(example, guess(rng, example.task), manner), rng.choice(["guided", "guided", "concise", None])
+    draft, prompts = voice(example, guess(rng, example.task), manner), rng.choice(["guided", "guided", "plain", None])
     prompt = example.revision_prompt(draft, prompts) if prompts else example.teacher_prompt()
     return prompt, voice(example, example.answer, manner)
 

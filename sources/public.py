@@ -14,8 +14,8 @@ from typing import Any
 import records
 from sources.images import find_photos
 from sources.tables import Rows
-from sources.text import read_text
 from terminal import UserError, need
+from wording.files import read_text
 
 HUB = {  # ids move; --hub NAME=ID replaces one
     "pixmo": "allenai/pixmo-count",

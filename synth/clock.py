@@ -1,12 +1,15 @@
 """Analog clocks with sweeping hands."""
 
 from collections.abc import Sequence
+from functools import cache
 from random import Random
 
 from PIL.Image import Image
 
+from legacy import moved
+from synth import Problem, Slot
 from synth.canvas import Canvas, polar
-from tasks import Example, question
+from wording.templates import question
 
 HANDS = ((0.50, 6, "black"), (0.75, 4, "black"), (0.85, 2, "red"))  # length in radii, relative width, colour
 
@@ -60,8 +63,25 @@ def times(coarse: bool) -> list[str]:
     return [f"{hour:02}:{minute:02}:{second:02}" for hour in range(1, 13) for minute in marks for second in marks]
 
 
-def example(rng: Random, answer: str, height: int) -> Example:
+def problem(rng: Random, answer: str, height: int) -> Problem:
     hour, minute, second = map(int, answer.split(":"))
     seconds = 3600 * hour + 60 * minute + second
     image = dial(rng, (seconds / 43200, seconds / 3600, seconds / 60), height)
-    return Example("", "clock", (image,), question("clock"), answer, reference(rng, answer))
+    return Problem((image,), question("clock"), answer, reference(rng, answer))
+
+
+@cache
+def _times_by_split(coarse: bool, seed: int, held_out: int) -> dict[str, list[str]]:
+    """No time is both trained on and held out."""
+    shuffled = times(coarse)
+    Random(seed).shuffle(shuffled)
+    held = min(held_out, len(shuffled) // 4)
+    return {"test": shuffled[:held], "train": shuffled[held:]}
+
+
+def draw(rng: Random, slot: Slot) -> Problem:
+    answers = _times_by_split(slot.coarse, slot.seed, slot.held_out)[slot.split]
+    return problem(rng, answers[slot.number % len(answers)], slot.height)
+
+
+moved(__name__, {"legacy.generators": "example=clock_example"})

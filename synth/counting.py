@@ -6,8 +6,10 @@ from random import Random
 
 from PIL.Image import Image
 
+from legacy import moved
+from synth import Problem, Slot
 from synth.canvas import COLOURS, SHAPES, WIDE, Canvas, Point
-from tasks import Example, question
+from wording.templates import question
 
 PLACES = (
     "top left", "top centre", "top right",
@@ -45,8 +47,9 @@ def reference(rng: Random, things: str, centres: Sequence[Point]) -> str:
     return "\n".join([opening.format(things), *items, closing, f"\\boxed{{{len(cells)}}}"])
 
 
-def example(rng: Random, height: int, coarse: bool) -> Example:
+def draw(rng: Random, slot: Slot) -> Problem:
     """Every distractor shares the colour or the shape. With `coarse` there are few, and all differ in colour."""
+    height, coarse = slot.height, slot.coarse
     colour, shape = rng.choice(list(COLOURS)), rng.choice(SHAPES)
     count, clutter = (rng.randint(1, 6), rng.randint(2, 4)) if coarse else (rng.randint(4, 15), rng.randint(12, 24))
     others = [(c, s) for c in COLOURS for s in SHAPES if (c != colour if coarse else (c == colour) != (s == shape))]
@@ -54,4 +57,7 @@ def example(rng: Random, height: int, coarse: bool) -> Example:
     image, centres = scatter(rng, kinds, 0.1 if coarse else 0.05, height)
     things = f"{colour} {shape}s"
     solution = reference(rng, things, centres[:count])
-    return Example("", "counting", (image,), question("counting", things), str(count), solution)
+    return Problem((image,), question("counting", things), str(count), solution)
+
+
+moved(__name__, {"legacy.generators": "example=counting_example"})

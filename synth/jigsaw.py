@@ -1,13 +1,16 @@
 """Puzzles from any picture, drawn or photographed. Their references describe only what the pixels show."""
 
 import colorsys
+import re
 from collections.abc import Sequence
 from random import Random
 
 from PIL import Image, ImageOps
 
+from legacy import moved
+from synth import QUADRANTS, Problem, Slot, scenes
 from synth.canvas import WIDE
-from tasks import QUADRANTS, Example, question
+from wording.templates import question
 
 HUES = {15: "red", 42: "orange", 68: "yellow", 170: "green", 255: "blue", 300: "purple", 345: "pink", 361: "red"}
 
@@ -53,7 +56,18 @@ def matrix(order: Sequence[int]) -> str:
     return str([list(order[:2]), list(order[2:])])
 
 
-def example(rng: Random, picture: Image.Image, height: int) -> Example:
+def puzzle(rng: Random, picture: Image.Image, height: int) -> Problem:
     parts, order = quadrants(picture, height), rng.sample([1, 2, 3, 4], 4)
     tiles = tuple(parts[order.index(number)] for number in (1, 2, 3, 4))
-    return Example("", "jigsaw", tiles, question("jigsaw"), matrix(order), reference(rng, tiles, order))
+    return Problem(tiles, question("jigsaw"), matrix(order), reference(rng, tiles, order))
+
+
+def draw(rng: Random, slot: Slot) -> Problem:
+    return puzzle(rng, scenes.scene(rng, slot.height), slot.height)
+
+
+def in_words(answer: str) -> str:
+    return ", ".join(f"Tile {tile} {place}" for tile, place in zip(re.findall(r"\d", answer), QUADRANTS))
+
+
+moved(__name__, {"legacy.generators": "example=jigsaw_example"})

@@ -1,0 +1,20 @@
+"""The generators as they were released: each gave an Example, with the miniature's kind of reference."""
+
+from random import Random
+
+from PIL.Image import Image
+
+from synth import Slot, clock, counting, jigsaw
+from tasks import Example
+
+
+def clock_example(rng: Random, answer: str, height: int) -> Example:
+    return Example("", "clock", *clock.problem(rng, answer, height))
+
+
+def counting_example(rng: Random, height: int, coarse: bool) -> Example:
+    return Example("", "counting", *counting.draw(rng, Slot(height, coarse, plain=True)))
+
+
+def jigsaw_example(rng: Random, picture: Image, height: int) -> Example:
+    return Example("", "jigsaw", *jigsaw.puzzle(rng, picture, height))

@@ -1,0 +1,45 @@
+"""The text files under prompts/, or in a user's folder: finding them, checking them and filling them in."""
+
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from terminal import UserError
+from wording.files import read_text
+
+PROMPTS = Path(__file__).parents[1] / "prompts"
+BUNDLED = ("detailed", "guided", "concise", "no-draft", "no-reference", "plain")  # its sets of revision prompts
+FIELD = re.compile(r"(?<![A-Za-z])\{([A-Za-z_]\w*)\}")  # {draft} is a field; \boxed{} and \text{cats} are not
+FIELDS = {
+    "revise": {"question", "reference", "draft", "answer", "draft_answer", "answer_in_words"},
+    "teacher": {"question", "reference", "answer"},
+}
+Templates = str | tuple[str, ...]  # a bundled set or a folder; or several, of which the first to have a template wins
+
+
+def fill(text: str, **fields: Any) -> str:
+    """In one pass, so that braces in a field's own text stay text."""
+    return FIELD.sub(lambda match: fields[match[1]], text)
+
+
+@cache
+def template(prompts: Templates, task: str, kind: str) -> str:
+    """`TASK.KIND.txt` or else `KIND.txt`, from a bundled set or the user's folder; failing that, the default."""
+    sets = (prompts,) if isinstance(prompts, str) else prompts
+    folders = [PROMPTS / name if name in BUNDLED else Path(name) for name in (*sets, "guided")]
+    paths = [folder / name for folder in (*folders, PROMPTS) for name in (f"{task}.{kind}.txt", f"{kind}.txt")]
+    path = next(path for path in paths if path.is_file())
+    text = read_text(path).strip()
+    used = set(FIELD.findall(text))
+    if used - FIELDS[kind] or not used:
+        problem = f"has the unknown field {{{min(used - FIELDS[kind])}}}" if used else "has no field"
+        raise UserError(f"{path} {problem}. It can use " + ", ".join(f"{{{name}}}" for name in sorted(FIELDS[kind])))
+    return text
+
+
+@cache
+def question(task: str, subject: str = "") -> str:
+    """A task's own question. `subject` is what to count, or a user's question that needs the closing instruction."""
+    path = PROMPTS / "questions" / f"{task}.txt"
+    return fill(read_text(path if path.exists() else path.with_stem("custom")).strip(), subject=subject)
