@@ -17,4 +17,4 @@ def counting_example(rng: Random, height: int, coarse: bool) -> Example:
 
 
 def jigsaw_example(rng: Random, picture: Image, height: int) -> Example:
-    return Example("", "jigsaw", *jigsaw.puzzle(rng, picture, height))
+    return Example("", "jigsaw", *jigsaw.puzzle(rng, picture, height, plain=True))

@@ -22,7 +22,7 @@ AS_EXPERT = "\nWrite it as an expert would."
 
 
 def _puzzle(rng: Random, picture: Image.Image) -> Example:
-    return Example("", "jigsaw", *jigsaw.puzzle(rng, picture, HEIGHT))
+    return Example("", "jigsaw", *jigsaw.puzzle(rng, picture, HEIGHT, plain=True))
 
 
 def _count(rng: Random) -> Example:
@@ -68,7 +68,7 @@ def unrelated(rng: Random, task: str) -> Example:
         things = f"{rng.choice(list(COLOURS))} {rng.choice(SHAPES)}s"
         shown = replace(shown, question=question("counting", things))
         centres = [(rng.random(), rng.random()) for _ in range(count)]
-        answer, reference = str(count), counting.reference(rng, things, centres)
+        answer, reference = str(count), counting.reference(rng, things, centres, plain=True)
     return replace(shown, answer=answer, reference=reference)
 
 

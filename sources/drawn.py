@@ -27,7 +27,7 @@ def synthesize(s: Settings, task: str, cache: Path) -> tuple[list[Example], list
         if photos:
             use, which = divmod(i, len(photos[split]))
             photo = open_photo(photos[split][which], s.height)
-            problem = jigsaw.puzzle(rng, random_crop(rng, photo) if use else photo, s.height)
+            problem = jigsaw.puzzle(rng, random_crop(rng, photo) if use else photo, s.height, s.plain)
         else:
             problem = draw(rng, Slot(s.height, s.coarse, s.plain, split, i, s.data_seed, s.eval_n))
         return records.store(Example(f"{task}-{split}-{i:05}", task, *problem), folder)

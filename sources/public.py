@@ -1,21 +1,19 @@
 """The paper's public sources of training data, each as the rows of an ordinary table."""
 
 import hashlib
-import json
 import re
 import urllib.error
 import urllib.request
-from collections import defaultdict
 from collections.abc import Sequence
 from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 
 import records
+from legacy import moved
 from sources.images import find_photos
 from sources.tables import Rows
 from terminal import UserError, need
-from wording.files import read_text
 
 HUB = {  # ids move; --hub NAME=ID replaces one
     "pixmo": "allenai/pixmo-count",
@@ -30,8 +28,6 @@ HUB = {  # ids move; --hub NAME=ID replaces one
     "ScienceQA": "lmms-lab-encoder/ScienceQA",
 }
 MAX_DOWNLOAD = 50 * 2**20  # bytes of one linked image
-PLURALS = {"person": "people", "mouse": "computer mice", "knife": "knives", "sheep": "sheep", "skis": "pairs of skis"}
-PLURALS |= {"scissors": "pairs of scissors", "broccoli": "pieces of broccoli"}
 
 
 def hub_ids(overrides: Sequence[str]) -> dict[str, str]:
@@ -79,37 +75,6 @@ def clock_files(folder: Path) -> Rows:
             yield str(path), {"skip": "they are not named HH_MM_SS"}
 
 
-def coco(path: Path) -> Rows | None:
-    """One count for each image and category, if `path` holds COCO's instances."""
-    try:
-        data = json.loads(read_text(path))
-    except (ValueError, RecursionError):
-        return None
-    if not isinstance(data, dict) or "annotations" not in data or "categories" not in data:
-        return None
-    split = path.stem.removeprefix("instances_")
-    places = [path.parent / up / name for up in (".", "..") for name in (split, f"images/{split}", "images")]
-    folder = next((place for place in places if place.is_dir()), path.parent).resolve()
-    try:
-        images = {image["id"]: image for image in data["images"]}
-        names = {category["id"]: category["name"] for category in data["categories"]}
-        groups, rows = defaultdict(list), []
-        for note in data["annotations"]:
-            groups[note["image_id"], note["category_id"]].append(note)
-        for (image_id, category), notes in groups.items():
-            image, name = images[image_id], names[category]
-            row = {"image": folder / image["file_name"], "answer": len(notes)}
-            row["label"] = PLURALS.get(name, name + ("es" if name.endswith(("s", "ch", "sh")) else "s"))
-            boxes = [note["bbox"] for note in notes]
-            row["centres"] = [((x + w / 2) / image["width"], (y + h / 2) / image["height"]) for x, y, w, h in boxes]
-            if any(note.get("iscrowd") for note in notes):
-                row = {"skip": "they hold a crowd, which has no count"}
-            rows.append((f"{path}, image {image_id}", row))
-    except (KeyError, TypeError, ValueError) as error:
-        raise UserError(f"{path} is not a whole COCO instances file: {error!r}") from None
-    return iter(rows)
-
-
 def download(url: str, sha256: str | None, folder: Path) -> Path:
     """A linked image, fetched once. A link that is gone or has changed is remembered, and not asked again."""
     path = folder / "downloads" / records.digest(url, sha256)
@@ -135,3 +100,6 @@ def download(url: str, sha256: str | None, folder: Path) -> Path:
     if problem := records.once(path.with_suffix(".json"), fetch):
         raise UserError(problem)
     return path
+
+
+moved(__name__, {"sources.coco": "coco=counts PLURALS"})

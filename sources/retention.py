@@ -196,3 +196,25 @@ def suite(s: Settings, cache: Path) -> list[Question]:
     if s.retention in ("probe", "paper"):
         return probe_suite(s, cache) if s.retention == "probe" else paper_suite(s, cache)
     return own_suite(Path(s.retention), cache)
+
+
+def near_skills(s: Settings, questions: Sequence[Question]) -> list[str]:
+    """The skills whose pictures are of a kind that the run trains on. Only the probe has any.
+
+    A dial is a dial and tiles are tiles, whatever their source. What is counted is flat shapes only if we drew it.
+    """
+    if s.retention != "probe":
+        return []
+    tasks = [task for task in s.task if task != "counting" or _counts_drawn_shapes(s)]
+    near = {skill for task in tasks for skill in probe.NEAR.get(task, ())}
+    skills = dict.fromkeys(question.example.task for question in questions)
+    return [skill for skill in skills if skill in near]
+
+
+def _counts_drawn_shapes(s: Settings) -> bool:
+    """Drawn for this run, or beforehand by data_gen.py, whose drawn rows alone have their split in their id."""
+    if not s.data:
+        return True
+    source = s.data[s.task.index("counting") % len(s.data)]
+    table = source / "train.jsonl" if source.is_dir() else source
+    return table.is_file() and b"counting-train-" in table.read_bytes()

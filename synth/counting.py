@@ -31,7 +31,7 @@ def scatter(rng: Random, kinds: Sequence[tuple[str, str]], radius: float, height
     return canvas.picture(), [(x / WIDE, y) for x, y in centres]
 
 
-def reference(rng: Random, things: str, centres: Sequence[Point]) -> str:
+def reference(rng: Random, things: str, centres: Sequence[Point], plain: bool = False) -> str:
     """A numbered list of where the things are, in reading order."""
     if not centres:
         return f"A search of the whole image finds no {things}.\n\\boxed{{0}}"
@@ -56,7 +56,7 @@ def draw(rng: Random, slot: Slot) -> Problem:
     kinds = [(colour, shape)] * count + rng.choices(others, k=clutter)
     image, centres = scatter(rng, kinds, 0.1 if coarse else 0.05, height)
     things = f"{colour} {shape}s"
-    solution = reference(rng, things, centres[:count])
+    solution = reference(rng, things, centres[:count], slot.plain)
     return Problem((image,), question("counting", things), str(count), solution)
 
 

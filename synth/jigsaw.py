@@ -35,7 +35,7 @@ def colour_name(image: Image.Image) -> str:
     return name
 
 
-def reference(rng: Random, tiles: Sequence[Image.Image], order: Sequence[int]) -> str:
+def reference(rng: Random, tiles: Sequence[Image.Image], order: Sequence[int], plain: bool = False) -> str:
     """`order` holds the numbers of the tiles in reading order of their quadrants."""
     looks = rng.choice(["is {} on average", "has an overall {} tone", "averages out to {}"])
     belongs = rng.choice(["and belongs at the", "and fits at the", "and sits in the"])
@@ -56,14 +56,14 @@ def matrix(order: Sequence[int]) -> str:
     return str([list(order[:2]), list(order[2:])])
 
 
-def puzzle(rng: Random, picture: Image.Image, height: int) -> Problem:
+def puzzle(rng: Random, picture: Image.Image, height: int, plain: bool = False) -> Problem:
     parts, order = quadrants(picture, height), rng.sample([1, 2, 3, 4], 4)
     tiles = tuple(parts[order.index(number)] for number in (1, 2, 3, 4))
-    return Problem(tiles, question("jigsaw"), matrix(order), reference(rng, tiles, order))
+    return Problem(tiles, question("jigsaw"), matrix(order), reference(rng, tiles, order, plain))
 
 
 def draw(rng: Random, slot: Slot) -> Problem:
-    return puzzle(rng, scenes.scene(rng, slot.height), slot.height)
+    return puzzle(rng, scenes.scene(rng, slot.height), slot.height, slot.plain)
 
 
 def in_words(answer: str) -> str:

@@ -77,6 +77,11 @@ def border(rng: Random, height: int) -> Question:
 
 
 SKILLS = {skill.__name__: skill for skill in (colour, shape, place, size, number, direction, horizon, border)}
+NEAR = {  # for each task, the skills whose pictures its generator could have drawn
+    "counting": ("colour", "shape", "place", "size", "number"),  # flat shapes on a blank ground
+    "clock": ("direction",),  # a dial
+    "jigsaw": ("horizon", "border"),  # tiles
+}
 
 
 def example(rng: Random, skill: str, height: int) -> Example:

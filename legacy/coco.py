@@ -1,0 +1,43 @@
+"""COCO as a stored run of format 1 read it: every box counts, and copies of a photo are not grouped."""
+
+import json
+from collections import defaultdict
+from pathlib import Path
+
+from sources.tables import Rows
+from terminal import UserError
+from wording.files import read_text
+
+PLURALS = {"person": "people", "mouse": "computer mice", "knife": "knives", "sheep": "sheep", "skis": "pairs of skis"}
+PLURALS |= {"scissors": "pairs of scissors", "broccoli": "pieces of broccoli"}
+
+
+def counts(path: Path) -> Rows | None:
+    """One count for each image and category, if `path` holds COCO's instances."""
+    try:
+        data = json.loads(read_text(path))
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(data, dict) or "annotations" not in data or "categories" not in data:
+        return None
+    split = path.stem.removeprefix("instances_")
+    places = [path.parent / up / name for up in (".", "..") for name in (split, f"images/{split}", "images")]
+    folder = next((place for place in places if place.is_dir()), path.parent).resolve()
+    try:
+        images = {image["id"]: image for image in data["images"]}
+        names = {category["id"]: category["name"] for category in data["categories"]}
+        groups, rows = defaultdict(list), []
+        for note in data["annotations"]:
+            groups[note["image_id"], note["category_id"]].append(note)
+        for (image_id, category), notes in groups.items():
+            image, name = images[image_id], names[category]
+            row = {"image": folder / image["file_name"], "answer": len(notes)}
+            row["label"] = PLURALS.get(name, name + ("es" if name.endswith(("s", "ch", "sh")) else "s"))
+            boxes = [note["bbox"] for note in notes]
+            row["centres"] = [((x + w / 2) / image["width"], (y + h / 2) / image["height"]) for x, y, w, h in boxes]
+            if any(note.get("iscrowd") for note in notes):
+                row = {"skip": "they hold a crowd, which has no count"}
+            rows.append((f"{path}, image {image_id}", row))
+    except (KeyError, TypeError, ValueError) as error:
+        raise UserError(f"{path} is not a whole COCO instances file: {error!r}") from None
+    return iter(rows)
