@@ -69,6 +69,10 @@ def main(runs: list[Path], /, out: Path, quick: bool = False, perplexity_n: int 
         quick: Leave out what needs the model: perplexity, the updates and token credit.
         perplexity_n: Prompts to measure perplexity on.
     """
+    compare(runs, out, quick, perplexity_n)
+
+
+def compare(runs: Sequence[Path], out: Path, quick: bool, perplexity_n: int = 400, notes: Sequence[str] = ()) -> None:
     if not runs or perplexity_n < 1:
         raise UserError("name at least one run, and keep --perplexity-n at 1 or more.")
     unfinished = [run for run in runs if (run / ".lock").exists() and not (run / "metrics.json").exists()]
@@ -76,7 +80,7 @@ def main(runs: list[Path], /, out: Path, quick: bool = False, perplexity_n: int 
     rows = [result(arm, task) for arm in arms for task in arm.metrics[0].get("tasks", ())]
     rows.sort(key=lambda row: row["task"])
     table, warnings = list(map(for_reading, rows)), list(mismatches(arms))
-    plots, notes = dict[str, bytes](), [f"{run} is left out: it is not finished." for run in unfinished]
+    plots, notes = dict[str, bytes](), [*notes, *(f"{run} is left out: it is not finished." for run in unfinished)]
     if rows:
         show_table(list(table[0]), [list(row.values()) for row in table])
         plots["Gain against forgetting"] = figures.arrows(rows)

@@ -4,7 +4,15 @@ import runpy
 import sys
 from pathlib import Path
 
-SCRIPTS = {"train": "train", "data": "data_gen", "analyze": "analysis", "export": "extras.export", "bench": "bench"}
+SCRIPTS = {
+    "train": "train",
+    "sweep": "extras.sweep",
+    "ask": "extras.ask",
+    "data": "data_gen",
+    "analyze": "analysis",
+    "export": "extras.export",
+    "bench": "bench",
+}
 
 
 def main() -> None:

@@ -33,6 +33,9 @@ _MOVED = {
         "sources.drawn": "synthesize",
         "sources.photos": "open_photo random_crop split_photos",
     },
+    "mini.study": {
+        "legacy.study": "TRAIN",
+    },
     "redraft": {
         "wording.filters": "BACKSTAGE FILLER words four_word_runs",
     },

@@ -1,20 +1,37 @@
-"""The miniature's study: five methods and two variants on three tasks, with three seeds of ReDraft and SFT."""
+"""The miniature's study: ReDraft and SFT along the learning rate, and the other methods at their defaults."""
 
-import os
-import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
+import io
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import tyro
 
-from analysis.__main__ import main as compare
-from terminal import UserError, guarded, say
+from extras import grid
+from extras.sweep import sweep
+from legacy import keep_released_names
+from terminal import UserError, guarded
 
-TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py"), "--model", "mini"]
-ARMS = {method: f"--method {method}" for method in ("redraft", "sft", "rs", "opsd", "grpo")}
-ARMS |= {"online": "--rounds 4", "opsd-frozen": "--method opsd --teacher base"}
-ARMS |= {f"{m}-seed-{seed}": f"--method {m} --seed {seed}" for seed in (1, 2) for m in ("redraft", "sft")}
+# Each arm runs on three tasks, in this order. The curves come first. Runs that share drafts stand six apart, so that
+# the later one finds them in the cache.
+_PAIR = ("redraft", "sft")
+ARMS = {method: f"--method {method}" for method in _PAIR}
+ARMS |= {f"{m}-lr-{lr}": f"--method {m} --lr {lr}" for lr in ("1e-3", "1.5e-3", "6e-3") for m in _PAIR}
+ARMS |= {f"{m}-seed-{seed}": f"--method {m} --seed {seed}" for seed in (1, 2) for m in _PAIR}
+ARMS |= {
+    "rs": "--method rs",
+    "online": "--rounds 4",
+    "opsd-frozen": "--method opsd --teacher base",
+    "opsd": "--method opsd --teacher current",
+    "grpo": "--method grpo",
+}
+
+
+def planned() -> list[grid.Planned]:
+    runs = []
+    with redirect_stdout(io.StringIO()):  # each plan would say that the model is the miniature
+        for flags in ARMS.values():
+            runs += grid.plan(grid.split_flags(["--model", "mini", *flags.split()]), ["task=clock,counting,jigsaw"])
+    return runs
 
 
 def main(out: Path = Path("runs/study"), jobs: int = 2) -> None:
@@ -24,24 +41,12 @@ def main(out: Path = Path("runs/study"), jobs: int = 2) -> None:
         out: A folder for the runs and the comparison.
         jobs: Runs at once, on one thread each.
     """
+    if jobs < 1:
+        raise UserError("--jobs must be at least 1.")
+    sweep(planned(), out, jobs, env={"OMP_NUM_THREADS": "1"}, quick=False)
 
-    def run(task: str, arm: str) -> Path | None:
-        folder = out / f"{task}-{arm}"
-        command = [*TRAIN, "--task", task, "--out", str(folder), *ARMS[arm].split()]
-        if not (folder / "metrics.json").exists():
-            done = subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True)
-            if "no prompt gave a target" in done.stderr:  # a result too: rejection sampling cannot start from nothing
-                say(f"{folder} found no target.")
-                return None
-            if done.returncode:
-                raise UserError(f"{folder} failed: {done.stderr[-500:]}")
-        say(f"{folder} is done.")
-        return folder
 
-    with ThreadPoolExecutor(jobs) as pool:
-        folders = list(pool.map(run, *zip(*[(task, arm) for arm in ARMS for task in ("clock", "counting", "jigsaw")])))
-    compare([folder for folder in folders if folder], out / "comparison")
-
+keep_released_names(__name__)
 
 if __name__ == "__main__":
     guarded(lambda: tyro.cli(main))
