@@ -28,19 +28,16 @@ def main(
     Args:
         what: The benchmark.
         json: Print the figures as JSON.
-        qwen: A folder with Qwen2.5-VL-3B's config and tokenizer files; by default $REDRAFT_TEST_DATA/qwen2.5-vl-3b.
+        qwen: A folder with Qwen2.5-VL-3B's config and tokenizer files; by default they come from the hub.
         size: The stand-in; by default 100m for speed and 3b for memory.
         repeats: Of each side of a race, for speed.
         tokens: The length of a response, for memory.
         sampled: How many of those tokens are really sampled. On a GPU, make it all of them.
         prompts: The sizes of the runs, for scale.
     """
-    files = qwen or Path(os.environ.get("REDRAFT_TEST_DATA", "")) / "qwen2.5-vl-3b"
-    if what != "scale" and not (files / "config.json").exists():
-        raise UserError("give --qwen a folder with Qwen2.5-VL-3B's config and tokenizer files. It needs no weights.")
     if what == "scale" and not hasattr(os, "wait4"):
         raise UserError("the scale benchmark needs Linux or macOS.")
-    from bench import memory, speed
+    from bench import memory, qwen_files, speed
     from bench.standin import standin
 
     with tempfile.TemporaryDirectory() as temporary:
@@ -48,6 +45,7 @@ def main(
         if what == "scale":
             found = speed.scale(work, prompts)
         else:
+            files = qwen_files.find(qwen, work)
             key = records.digest(sorted(files.glob("*.json")))
             model = standin(files, records.shared_cache() / "standins" / f"{size}-{key}", size)
             if what == "memory":
@@ -55,6 +53,7 @@ def main(
             else:
                 found = speed.measure(model, work, repeats)
             found["standin"] = size
+            found["tokenizer"] = "made here" if files.is_relative_to(work) else "Qwen's"
     say(dumps(found, indent=1) if json else "\n".join(f"{name}: {value}" for name, value in found.items()))
 
 

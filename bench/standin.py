@@ -1,4 +1,4 @@
-"""Stand-ins: Qwen's real config, tokenizer and processor, with random weights, at full size or shrunk."""
+"""Stand-ins: Qwen's config, tokenizer and processor, with random weights, at full size or shrunk."""
 
 import json
 import shutil
@@ -15,7 +15,7 @@ SIZES = {"tiny": ((64, 128, 2, 2), (32, 64, 2, 2)), "100m": ((384, 2048, 12, 6),
 
 
 def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
-    """A model folder made from Qwen's `files`, unless it is already there. `changes` go into the config."""
+    """A model folder made from `files` (qwen_files.py), unless it is already there. `changes` go into the config."""
     if folder.exists():
         return folder
     config = json.loads((files / "config.json").read_bytes()) | changes

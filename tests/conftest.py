@@ -54,11 +54,21 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def qwen(shared, tmp_path_factory):
+def qwen_files(tmp_path_factory):
+    """Qwen's published config and tokenizer where REDRAFT_TEST_DATA is set, and elsewhere the ones that we make."""
+    from bench.qwen_files import make
+
+    if "REDRAFT_TEST_DATA" in os.environ:
+        return Path(os.environ["REDRAFT_TEST_DATA"]) / "qwen2.5-vl-3b"
+    return make(tmp_path_factory.mktemp("qwen") / "files")
+
+
+@pytest.fixture(scope="session")
+def qwen(qwen_files, tmp_path_factory):
     """A shrunken stand-in, with weights large enough for positions to matter."""
     from bench.standin import standin
 
-    return standin(shared / "qwen2.5-vl-3b", tmp_path_factory.mktemp("qwen") / "model", "tiny", initializer_range=0.2)
+    return standin(qwen_files, tmp_path_factory.mktemp("qwen") / "model", "tiny", initializer_range=0.2)
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""The traps of Qwen2.5-VL, on a stand-in with its real config, tokenizer and 4-bit layers."""
+"""The traps of Qwen2.5-VL, on a stand-in with its config, special ids and 4-bit layers."""
 
 import json
 import shutil
@@ -197,9 +197,9 @@ def test_batches_follow_the_free_memory(qwen):
 
 
 @pytest.mark.parametrize("tied", [True, False])
-def test_sft_in_nf4_lowers_the_loss_and_plain_peft_loads_the_adapter(shared, tmp_path, tied):
+def test_sft_in_nf4_lowers_the_loss_and_plain_peft_loads_the_adapter(qwen_files, tmp_path, tied):
     model = standin(
-        shared / "qwen2.5-vl-3b",
+        qwen_files,
         tmp_path / "model",
         "tiny",
         tie_word_embeddings=tied,

@@ -1,5 +1,7 @@
 import os
 import shutil
+from pathlib import Path
+from random import Random
 
 import pytest
 from conftest import SMALL, adapter, argv, command, read, run
@@ -8,6 +10,7 @@ import loading
 import policy
 import settings
 import train
+from synth.scenes import scene
 from terminal import UserError
 
 MAIN_JOB = "--task jigsaw --n 960 --batch 8 --eval-n 30 --retention-n 160"
@@ -111,9 +114,17 @@ def test_a_local_reviser_is_never_loaded_beside_the_learner(tmp_path, monkeypatc
     assert len(policies) == 2 and set(loaded) == {1}
 
 
-def test_real_photos(shared, tmp_path):
-    assert run(tmp_path, "--task jigsaw --images", shared / "samples/coco/images")["yield"]["jigsaw"]["repaired"] > 16
-    assert len(read(tmp_path / "log.jsonl")) == 2
+def test_a_folder_of_photos(tmp_path):
+    folders = [tmp_path / "drawn"]
+    folders[0].mkdir()
+    for number in range(20):
+        scene(Random(number), 120 + 10 * number).save(folders[0] / f"{number}.jpg")
+    if "REDRAFT_TEST_DATA" in os.environ:
+        folders.append(Path(os.environ["REDRAFT_TEST_DATA"]) / "samples/coco/images")
+    for photos in folders:
+        out = tmp_path / f"run-{photos.name}"
+        assert run(out, "--task jigsaw --images", photos)["yield"]["jigsaw"]["repaired"] > 16
+        assert len(read(out / "log.jsonl")) == 2
 
 
 def test_a_run_without_targets_says_why_and_keeps_its_rollouts(tmp_path):

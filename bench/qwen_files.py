@@ -1,0 +1,133 @@
+"""What a stand-in is built from: Qwen2.5-VL-3B's config and tokenizer files, or our own with the same facts in them."""
+
+import json
+import os
+from itertools import islice, product
+from pathlib import Path
+from pydoc_data.topics import topics
+from random import Random
+from string import ascii_lowercase
+
+import huggingface_hub
+import transformers
+from tokenizers import AddedToken
+
+import records
+from settings import QWEN
+from synth import Slot, clock, counting, jigsaw
+from terminal import UserError, say
+from wording.templates import PROMPTS
+
+# Ordinary tokens come first, then the markers. The model's vocabulary is padded past the last of those.
+_ORDINARY_TOKENS = 151643
+_CONTROLS = """endoftext im_start im_end object_ref_start object_ref_end box_start box_end quad_start quad_end
+    vision_start vision_end vision_pad image_pad video_pad""".split()
+_CODE_MARKS = "fim_prefix fim_middle fim_suffix fim_pad repo_name file_sep".split()
+_SPECIAL = [f"<|{name}|>" for name in _CONTROLS]
+_MARKERS = [*_SPECIAL, "<tool_call>", "</tool_call>", *(f"<|{name}|>" for name in _CODE_MARKS)]
+_ID = {marker.strip("<|>"): i for i, marker in enumerate(_MARKERS, _ORDINARY_TOKENS)}
+
+_TOWER = dict(
+    depth=32, hidden_size=1280, intermediate_size=3420, num_heads=16, out_hidden_size=2048,
+    fullatt_block_indexes=[7, 15, 23, 31], window_size=112, tokens_per_second=2,
+    patch_size=14, temporal_patch_size=2, spatial_merge_size=2,
+)  # fmt: skip
+_CONFIG = dict(
+    model_type="qwen2_5_vl", vision_config=_TOWER,
+    num_hidden_layers=36, hidden_size=2048, intermediate_size=11008, num_attention_heads=16, num_key_value_heads=2,
+    vocab_size=151936, tie_word_embeddings=True, rms_norm_eps=1e-6, max_position_embeddings=128000,
+    rope_theta=1e6, rope_scaling={"type": "mrope", "mrope_section": [16, 24, 24]},
+    bos_token_id=_ID["endoftext"], eos_token_id=_ID["im_end"],
+    vision_start_token_id=_ID["vision_start"], vision_end_token_id=_ID["vision_end"],
+    image_token_id=_ID["image_pad"], video_token_id=_ID["video_pad"],
+)  # fmt: skip
+_SAMPLING = dict(
+    do_sample=True, temperature=1e-6, repetition_penalty=1.05,
+    bos_token_id=_ID["endoftext"], pad_token_id=_ID["endoftext"], eos_token_id=[_ID["im_end"], _ID["endoftext"]],
+)  # fmt: skip
+_PREPROCESSING = dict(
+    processor_class="Qwen2_5_VLProcessor", image_processor_type="Qwen2VLImageProcessor",
+    patch_size=14, temporal_patch_size=2, merge_size=2, min_pixels=4 * 28 * 28, max_pixels=16384 * 28 * 28,
+    image_mean=transformers.image_utils.OPENAI_CLIP_MEAN, image_std=transformers.image_utils.OPENAI_CLIP_STD,
+)  # fmt: skip
+
+# As with Qwen, a chat gets a system turn if it has none, and any item with an `image` key is an image.
+_TEMPLATE = r"""
+{%- set system = {"role": "system", "content": "You are a helpful assistant."} %}
+{%- for turn in (messages if messages[0].role == "system" else [system] + messages) %}
+    {{- "<|im_start|>" + turn.role + "\n" }}
+    {%- for item in ([{"text": turn.content}] if turn.content is string else turn.content) %}
+        {%- if item.type == "image" or "image" in item or "image_url" in item %}
+            {{- "<|vision_start|><|image_pad|><|vision_end|>" }}
+        {%- else %}
+            {{- item.text }}
+        {%- endif %}
+    {%- endfor %}
+    {{- "<|im_end|>\n" }}
+{%- endfor %}
+{{- "<|im_start|>assistant\n" if add_generation_prompt }}
+""".strip()
+
+# All that is asked of the hub. No name is a pattern, so no weights can come with them.
+_PUBLISHED = """config.json generation_config.json preprocessor_config.json chat_template.json
+    tokenizer.json tokenizer_config.json vocab.json merges.txt""".split()
+
+
+def _english() -> list[str]:
+    """Prose that every installation has: Python's own help, our prompts, and references for each task."""
+    prompts = [path.read_text("utf-8") for path in sorted(PROMPTS.rglob("*.txt"))]
+    references = [task.draw(Random(n), Slot(64)).reference for task in (clock, counting, jigsaw) for n in range(20)]
+    return [*topics.values(), *3 * prompts, *references]
+
+
+def _tokenizer() -> transformers.Qwen2Tokenizer:
+    """Byte pairs that cut our prompts into about as many tokens as Qwen's do, with the markers at Qwen's ids."""
+    # Learn the merges.
+    learnt = transformers.Qwen2Tokenizer().train_new_from_iterator([_english()], 20000, show_progress=False)
+    pairs = json.loads(learnt.backend_tokenizer.to_str())["model"]
+    tokens = [token for token in sorted(pairs["vocab"], key=pairs["vocab"].get) if token not in _MARKERS]
+
+    # Random weights sample any id, so each of the other ordinary ids gets a made-up word. Ġ is a space.
+    words = ("Ġ" + "".join(letters) for letters in product(ascii_lowercase, repeat=4))
+    tokens += islice((word for word in words if word not in pairs["vocab"]), _ORDINARY_TOKENS - len(tokens))
+
+    # Put the markers after them.
+    vocabulary = {token: i for i, token in enumerate([*tokens, *_MARKERS])}
+    merges = [tuple(pair) for pair in pairs["merges"]]
+    tokenizer = transformers.Qwen2Tokenizer(vocabulary, merges, eos_token="<|im_end|>", unk_token=None)
+    tokenizer.add_tokens([AddedToken(marker, special=marker in _SPECIAL, normalized=False) for marker in _MARKERS])
+    return tokenizer
+
+
+def make(folder: Path) -> Path:
+    """Our own files, unless they are already there. They need no download."""
+    if not folder.exists():
+        with records.atomically(folder) as partial:
+            _tokenizer().save_pretrained(partial)
+            (partial / "chat_template.jinja").write_text(_TEMPLATE, "utf-8")
+            records.write_json(partial / "config.json", _CONFIG)
+            records.write_json(partial / "generation_config.json", _SAMPLING)
+            records.write_json(partial / "preprocessor_config.json", _PREPROCESSING)
+    return folder
+
+
+def find(given: Path | None, work: Path) -> Path:
+    """Qwen's files from a folder or from the hub. Failing both, our own, which are made under `work`."""
+    # A folder that the user names must be right.
+    if given:
+        if not (given / "config.json").is_file():
+            raise UserError(f"{given} has no config.json. --qwen takes Qwen2.5-VL-3B's config and tokenizer files.")
+        return given
+
+    # The tests' copy, if there is one.
+    local = Path(os.environ.get("REDRAFT_TEST_DATA", "")) / "qwen2.5-vl-3b"
+    if (local / "config.json").is_file():
+        return local
+
+    # The hub.
+    try:
+        return Path(huggingface_hub.snapshot_download(QWEN, allow_patterns=_PUBLISHED))
+    except Exception as error:  # the hub's client raises many kinds
+        say(f"Cannot get Qwen's config and tokenizer from the hub ({type(error).__name__}).", stderr=True)
+        say("The stand-in has Qwen's shapes and a tokenizer made here, so token counts differ a little.", stderr=True)
+        return make(work / "made-files")

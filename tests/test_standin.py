@@ -1,0 +1,76 @@
+"""The files that stand-ins are built from: ours agree with Qwen's, and the benchmark finds one or the other."""
+
+from fnmatch import fnmatch
+
+import pytest
+import transformers
+from conftest import examples, read
+
+from bench import qwen_files
+from terminal import UserError
+
+CHATS = [
+    *(example.prompt.messages() for example in examples()),
+    [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Hi"}],
+    [{"role": "user", "content": "Hi\n"}, {"role": "assistant", "content": [{"type": "text", "text": " Hello"}]}],
+    [{"role": "user", "content": [{"type": "text", "text": "lost", "image": None}, {"image_url": {"url": "x"}}]}],
+]
+
+
+def test_our_files_agree_with_qwens(shared, tmp_path):
+    folders = qwen_files.make(tmp_path / "made"), shared / "qwen2.5-vl-3b"
+
+    # Every fact that we state is Qwen's.
+    for name in ("config.json", "generation_config.json", "preprocessor_config.json"):
+        stated, published = (read(folder / name) for folder in folders)
+        assert stated.pop("vision_config", {}).items() <= published.get("vision_config", {}).items()
+        assert stated.items() <= published.items()
+
+    # The markers, and the text that a chat becomes.
+    ours, theirs = map(transformers.AutoProcessor.from_pretrained, folders)
+    assert ours.tokenizer.added_tokens_decoder == theirs.tokenizer.added_tokens_decoder
+    for fact in ("eos_token_id", "pad_token_id", "padding_side"):
+        assert getattr(ours.tokenizer, fact) == getattr(theirs.tokenizer, fact)
+    assert len(ours.tokenizer) == len(theirs.tokenizer)
+    for opening in (True, False):
+        mine, real = (p.apply_chat_template(CHATS, add_generation_prompt=opening) for p in (ours, theirs))
+        assert mine == real
+
+    # The number of tokens in what the benchmarks feed a model.
+    for example in examples():
+        text = example.revision_prompt(example.reference).text
+        assert len(ours.tokenizer.encode(text)) == pytest.approx(len(theirs.tokenizer.encode(text)), rel=0.05)
+
+
+@pytest.fixture
+def no_local_files(monkeypatch, tmp_path):
+    monkeypatch.delenv("REDRAFT_TEST_DATA", raising=False)
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_hub_is_asked_for_the_config_and_tokenizer_and_no_weights(no_local_files, tmp_path, monkeypatch):
+    def download(repository, allow_patterns):
+        for name in ("config.json", "tokenizer.json", "model-00001-of-00002.safetensors", "pytorch_model.bin"):
+            if any(fnmatch(name, pattern) for pattern in allow_patterns):
+                (tmp_path / name).touch()
+        return str(tmp_path)
+
+    monkeypatch.setattr("huggingface_hub.snapshot_download", download)
+    found = qwen_files.find(None, tmp_path / "work")
+    assert {path.name for path in found.iterdir()} == {"config.json", "tokenizer.json"}
+
+
+def test_without_a_hub_the_files_are_made_and_the_user_is_told(no_local_files, tmp_path, monkeypatch, capsys):
+    def download(*args, **options):
+        raise ConnectionError
+
+    monkeypatch.setattr("huggingface_hub.snapshot_download", download)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(qwen_files.find(None, tmp_path))
+    assert "a tokenizer made here" in capsys.readouterr().err
+    assert tokenizer.decode(tokenizer.encode("Três 猫, 12°\n")) == "Três 猫, 12°\n"
+    assert tokenizer.encode("<|im_end|><|image_pad|>") == [151645, 151655]
+
+
+def test_a_wrong_folder_is_refused(tmp_path):
+    with pytest.raises(UserError, match="no config.json"):
+        qwen_files.find(tmp_path, tmp_path)
