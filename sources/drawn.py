@@ -1,5 +1,6 @@
 """A task's own problems, drawn from a seed or cut from photos, and kept in the cache."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from random import Random
 
@@ -7,43 +8,67 @@ from filelock import FileLock
 
 import records
 from settings import Settings
-from sources.photos import open_photo, random_crop, split_photos
-from synth import DRAWING_CODE, Slot, jigsaw
+from sources.photos import Marked, photo_puzzle, split_photos
+from synth import DRAWING_CODE, Problem, Slot
 from tasks import TASKS, Example
-from terminal import UserError, progress
+from terminal import UserError, progress, say
 from wording.templates import question
 
+_Split = tuple[list[Example], list[Example]]  # train, test
 
-def synthesize(s: Settings, task: str, cache: Path) -> tuple[list[Example], list[Example]]:
-    """Every example has a seed of its own, so the test set is the same whatever the size of the training set."""
+
+def synthesize(s: Settings, task: str, cache: Path) -> _Split:
+    """The problems of a task's generator, or with --images the puzzles of a folder of photos."""
     draw = TASKS[task].draw
     if not draw:
         raise UserError(f"the task {task} has no generator. Give it a table of questions with --data.")
-    counts = {"train": s.prompts_for(task), "test": s.eval_n}
-    photos = split_photos(s.images, counts, s.data_seed, cache) if s.images and task == "jigsaw" else {}
+    if s.images and task == "jigsaw":
+        if not s.reviser:
+            say("References for these photos name only colours. data_gen.py --expert writes better ones.")
+        return cut_photos(s, s.images, {}, cache)
 
-    def make(split: str, i: int) -> Example:
-        rng = Random(f"{task} {split} {s.data_seed} {i}")
-        if photos:
-            use, which = divmod(i, len(photos[split]))
-            photo = open_photo(photos[split][which], s.height)
-            problem = jigsaw.puzzle(rng, random_crop(rng, photo) if use else photo, s.height, s.plain)
-        else:
-            problem = draw(rng, Slot(s.height, s.coarse, s.plain, split, i, s.data_seed, s.eval_n))
-        return records.store(Example(f"{task}-{split}-{i:05}", task, *problem), folder)
+    # A task's own generator may be anywhere, so its file is part of the cache's key.
+    file = Path(getattr(getattr(draw, "__code__", None), "co_filename", ""))
+    return _cached(s, task, draw, file.is_file() and file, cache)
 
-    # A task's own generator may be anywhere, so its file is part of the key too.
-    code = [*DRAWING_CODE, *filter(Path.is_file, [Path(getattr(getattr(draw, "__code__", None), "co_filename", ""))])]
-    key = records.digest(
-        s.data_seed, s.height, s.coarse, s.plain, s.eval_n, photos, question(task), code, records.versions()
-    )
+
+def cut_photos(s: Settings, source: Path, marked: Mapping[Path, Marked], cache: Path) -> _Split:
+    """Jigsaws from the `marked` photos, whose references name objects, or else from those in the folder `source`."""
+    photos = split_photos(source, _counts(s, "jigsaw"), s.data_seed, cache, marked, s.format)
+
+    def cut(rng: Random, slot: Slot) -> Problem:
+        uses, which = divmod(slot.number, len(photos[slot.split]))
+        path = photos[slot.split][which]
+        return photo_puzzle(rng, path, uses > 0, s, marked.get(path))
+
+    marks = [marked.get(path) for paths in photos.values() for path in paths]
+    return _cached(s, "jigsaw", cut, (photos, marks), cache)
+
+
+def _counts(s: Settings, task: str) -> dict[str, int]:
+    return {"train": s.prompts_for(task), "test": s.eval_n}
+
+
+def _cached(s: Settings, task: str, draw: Callable[[Random, Slot], Problem], inputs: object, cache: Path) -> _Split:
+    """What `draw` makes, kept under a key that covers the settings, the drawing code and any other `inputs`."""
+    settings = s.data_seed, s.height, s.coarse, s.plain, s.eval_n
+    key = records.digest(settings, inputs, question(task), DRAWING_CODE, records.versions())
     folder = cache / "data" / f"{task}-{key}"
     folder.mkdir(parents=True, exist_ok=True)
+
+    def make(split: str, i: int) -> records.Row:
+        """Every example has a seed of its own, so the test set is the same whatever the size of the training set."""
+        rng = Random(f"{task} {split} {s.data_seed} {i}")
+        problem = draw(rng, Slot(s.height, s.coarse, s.plain, split, i, s.data_seed, s.eval_n))
+        example = Example(f"{task}-{split}-{i:05}", task, *problem)
+        return records.to_row(records.store(example, folder), folder)
+
+    # Chunk by chunk, so that a stopped run loses little.
     made: dict[str, list[Example]] = {"train": [], "test": []}
     with FileLock(folder / ".lock"):  # another run may be drawing the same set
-        for split, count in counts.items():
+        for split, count in _counts(s, task).items():
             for chunk in progress([range(i, min(i + 200, count)) for i in range(0, count, 200)], f"draw {task}", len):
                 path = folder / f"{split}-{chunk.start}-{chunk.stop}.json"
-                rows = records.once(path, lambda: [records.to_row(make(split, i), folder) for i in chunk])
+                rows = records.once(path, lambda: [make(split, i) for i in chunk])
                 made[split] += [records.from_row(row, folder) for row in rows]
     return made["train"], made["test"]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from PIL.Image import Image
 
-DRAWING_CODE = sorted(Path(__file__).parent.glob("*.py"))  # part of the cache's key, so that an edit redraws the data
+DRAWING_CODE = sorted(Path(__file__).parent.rglob("*.py"))  # part of the cache's key, so an edit redraws the data
 QUADRANTS = ("top left", "top right", "bottom left", "bottom right")
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import cast
 
 from PIL import Image, ImageDraw, ImageFont
 
@@ -48,14 +49,18 @@ class Canvas:
     def line(self, points: Sequence[Point], width: float, colour: Colour) -> None:
         self.draw.line(self.pixels(points), colour, max(1, round(width * self.unit)))
 
-    def text(self, at: Point, text: str, size: float) -> None:
-        self.draw.text(self.pixels([at])[0], text, "black", font(round(size * self.unit)), anchor="mm")
+    def text(self, at: Point, text: str, size: float, anchor: str = "mm", colour: Colour = "black") -> None:
+        """`anchor` says which point of the text is `at`: its middle (mm), its left end (lm) or its right end (rm)."""
+        self.draw.text(self.pixels([at])[0], text, colour, font(round(size * self.unit)), anchor=anchor)
 
     def shape(self, kind: str, x: float, y: float, radius: float, colour: Colour, turns: float = 0) -> None:
         """All kinds cover the same area, so that size is no clue to kind."""
         corners = {"circle": [0.71] * 32, "square": [0.885] * 4, "triangle": [1.1] * 3, "star": [1.07, 0.5] * 5}[kind]
         turns += 1 / 8 if kind == "square" else 0
         self.polygon([polar(x, y, radius * r, turns + i / len(corners)) for i, r in enumerate(corners)], colour)
+
+    def colour_at(self, x: float, y: float) -> tuple[int, ...]:
+        return cast(tuple[int, ...], self.image.getpixel((int(x * self.unit), int(y * self.unit))))
 
     def picture(self) -> Image.Image:
         return self.image.reduce(self.zoom)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from random import Random
 
 from PIL.Image import Image
@@ -9,6 +10,7 @@ from PIL.Image import Image
 from legacy import moved
 from synth import Problem, Slot
 from synth.canvas import COLOURS, SHAPES, WIDE, Canvas, Point
+from synth.derivation import indefinite
 from wording.templates import question
 
 PLACES = (
@@ -31,11 +33,84 @@ def scatter(rng: Random, kinds: Sequence[tuple[str, str]], radius: float, height
     return canvas.picture(), [(x / WIDE, y) for x, y in centres]
 
 
-def reference(rng: Random, things: str, centres: Sequence[Point], plain: bool = False) -> str:
-    """A numbered list of where the things are, in reading order."""
+def reference(
+    rng: Random, things: str, centres: Sequence[Point], plain: bool = False, neighbours: Sequence[str] = ()
+) -> str:
+    """A numbered list of where the things are, place by place. No two lines are alike.
+
+    `neighbours` may say, for each thing, what it is next to.
+    """
     if not centres:
         return f"A search of the whole image finds no {things}.\n\\boxed{{0}}"
-    cells = sorted(3 * min(2, max(0, int(3 * y))) + min(2, max(0, int(3 * x))) for x, y in centres)
+    if plain:
+        return _plain_reference(rng, things, centres)
+    at = rng.choice(["at the {}", "in the {} area", "in the {} of the image"])
+
+    # Things that share a place are told apart by their order in it.
+    items = []
+    for cell, place in enumerate(PLACES):
+        here = [i for i, centre in enumerate(centres) if _cell(centre) == cell]
+        for i, rank in _ranked(here, centres):
+            details = [f"{rank} {at.format(place)}", (neighbours[i] if neighbours else "") or _edge(centres[i])]
+            items.append(f"{len(items) + 1}. {', '.join(filter(None, details))}.")
+
+    opening = rng.choice(["Scan the image region by region for {}:", "Locate the {} in turn:", "Here are all the {}:"])
+    closing = rng.choice(["There are no others, so the total is", "Nothing else qualifies, which leaves"])
+    return "\n".join([opening.format(things), *items, f"{closing} \\boxed{{{len(centres)}}}."])
+
+
+def _cell(centre: Point) -> int:
+    """Which of the nine places a point is in."""
+    column, row = (min(2, max(0, int(3 * share))) for share in centre)
+    return 3 * row + column
+
+
+def _ranked(group: Sequence[int], centres: Sequence[Point]) -> list[tuple[int, str]]:
+    """The group from left to right or from the top down, whichever parts it more clearly, with words for each rank."""
+    if len(group) < 2:
+        return [(i, "One") for i in group]
+
+    def narrowest_gap(axis: int) -> tuple[float, float]:
+        along = sorted(centres[i][axis] for i in group)
+        return min(b - a for a, b in pairwise(along)), along[-1] - along[0]
+
+    axis = max((0, 1), key=narrowest_gap)
+    first, last, start = (("The leftmost", "The rightmost", "left"), ("The highest", "The lowest", "top"))[axis]
+    if len(group) == 2:
+        first, last = (("The left-hand one", "The right-hand one"), ("The higher one", "The lower one"))[axis]
+    ranks = [first, *(f"The {_ordinal(n)} from the {start}" for n in range(2, len(group))), last]
+    return list(zip(sorted(group, key=lambda i: centres[i][axis]), ranks))
+
+
+def _ordinal(n: int) -> str:
+    if n < 10:
+        return ("second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth")[n - 2]
+    return f"{n}{'th' if 10 < n % 100 < 14 else {1: 'st', 2: 'nd', 3: 'rd'}.get(n % 10, 'th')}"
+
+
+def _edge(centre: Point) -> str:
+    x, y = centre
+    gap, side = min((x, "left"), (1 - x, "right"), (y, "top"), (1 - y, "bottom"))
+    return f"close to the {side} edge" if gap < 0.1 else ""
+
+
+def _neighbour(centre: Point, others: Sequence[tuple[tuple[str, str], Point]], reach: float) -> str:
+    """Where a shape stands from the nearest of the `others`, if one is within reach."""
+    offsets = [(WIDE * (centre[0] - x), centre[1] - y, kind) for kind, (x, y) in others]
+    dx, dy, (colour, shape) = min(offsets, key=lambda offset: math.hypot(*offset[:2]))
+    if math.hypot(dx, dy) > reach:
+        return ""
+    sides = []
+    if abs(dy) > abs(dx) / 2:
+        sides.append("below" if dy > 0 else "above")
+    if abs(dx) > abs(dy) / 2:
+        sides.append("right of" if dx > 0 else "left of")
+    return f"just {' and '.join(sides)} {indefinite(f'{colour} {shape}')}"
+
+
+def _plain_reference(rng: Random, things: str, centres: Sequence[Point]) -> str:
+    """The miniature's, which knows only the nine places."""
+    cells = sorted(map(_cell, centres))
     opening = rng.choice(
         ["Scan the image row by row for {}:", "List the {} from the top down:", "Here are all the {}:"]
     )
@@ -54,9 +129,12 @@ def draw(rng: Random, slot: Slot) -> Problem:
     count, clutter = (rng.randint(1, 6), rng.randint(2, 4)) if coarse else (rng.randint(4, 15), rng.randint(12, 24))
     others = [(c, s) for c in COLOURS for s in SHAPES if (c != colour if coarse else (c == colour) != (s == shape))]
     kinds = [(colour, shape)] * count + rng.choices(others, k=clutter)
-    image, centres = scatter(rng, kinds, 0.1 if coarse else 0.05, height)
+    radius = 0.1 if coarse else 0.05
+    image, centres = scatter(rng, kinds, radius, height)
     things = f"{colour} {shape}s"
-    solution = reference(rng, things, centres[:count], slot.plain)
+    distractors = list(zip(kinds, centres))[count:]
+    neighbours = [_neighbour(centre, distractors, 3.5 * radius) for centre in centres[:count]]
+    solution = reference(rng, things, centres[:count], slot.plain, neighbours)
     return Problem((image,), question("counting", things), str(count), solution)
 
 

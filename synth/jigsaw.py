@@ -1,6 +1,5 @@
-"""Puzzles from any picture, drawn or photographed. Their references describe only what the pixels show."""
+"""Puzzles from any picture, drawn or photographed."""
 
-import colorsys
 import re
 from collections.abc import Sequence
 from random import Random
@@ -8,11 +7,45 @@ from random import Random
 from PIL import Image, ImageOps
 
 from legacy import moved
-from synth import QUADRANTS, Problem, Slot, scenes
+from synth import QUADRANTS, Problem, Slot, scenes, sightings
 from synth.canvas import WIDE
+from synth.colours import colour_name
+from synth.derivation import derivation, matrix
+from synth.landscape import landscape
+from synth.sightings import Box, Thing
 from wording.templates import question
 
-HUES = {15: "red", 42: "orange", 68: "yellow", 170: "green", 255: "blue", 300: "purple", 345: "pink", 361: "red"}
+
+def draw(rng: Random, slot: Slot) -> Problem:
+    if slot.plain:
+        return puzzle(rng, scenes.scene(rng, slot.height), slot.height, plain=True)
+    picture, evidence = landscape(rng, slot.height)
+    tiles, order = _shuffle(rng, picture, slot.height)
+    return Problem(tiles, question("jigsaw"), matrix(order), derivation(rng, order, evidence))
+
+
+def puzzle(
+    rng: Random, picture: Image.Image, height: int, plain: bool = False, things: Sequence[Thing] = ()
+) -> Problem:
+    """A puzzle from any picture. Its reference can name the `things` that are marked in it."""
+    tiles, order = _shuffle(rng, picture, height)
+    shown = [thing.within(_central_part(picture, tiles[0])) for thing in things]
+    return Problem(tiles, question("jigsaw"), matrix(order), reference(rng, tiles, order, plain, shown))
+
+
+def reference(
+    rng: Random, tiles: Sequence[Image.Image], order: Sequence[int], plain: bool = False, things: Sequence[Thing] = ()
+) -> str:
+    """`order` holds the numbers of the tiles in reading order of their quadrants."""
+    if plain:
+        return _plain_reference(rng, tiles, order)
+    return derivation(rng, order, sightings.evidence([tiles[number - 1] for number in order], things))
+
+
+def _shuffle(rng: Random, picture: Image.Image, height: int) -> tuple[tuple[Image.Image, ...], list[int]]:
+    """Tiles 1 to 4, and their numbers in reading order."""
+    parts, order = quadrants(picture, height), rng.sample([1, 2, 3, 4], 4)
+    return tuple(parts[order.index(number)] for number in (1, 2, 3, 4)), order
 
 
 def quadrants(picture: Image.Image, height: int) -> list[Image.Image]:
@@ -22,21 +55,15 @@ def quadrants(picture: Image.Image, height: int) -> list[Image.Image]:
     return [picture.crop((x, y, x + w, y + h)) for y in (0, h) for x in (0, w)]
 
 
-def colour_name(image: Image.Image) -> str:
-    """The everyday name of an image's average colour."""
-    hue, saturation, value = colorsys.rgb_to_hsv(*image.resize((1, 1), Image.Resampling.BOX).tobytes())
-    if value < 40:
-        return "black"
-    if saturation < 0.15:
-        return "white" if value > 215 else "grey"
-    name = next(name for limit, name in HUES.items() if 360 * hue < limit)
-    if name in ("red", "orange", "yellow") and (value < 160 or saturation < 0.5):
-        return "beige" if value >= 160 else "olive" if name == "yellow" else "brown"
-    return name
+def _central_part(picture: Image.Image, tile: Image.Image) -> Box:
+    """What `quadrants` keeps of a picture."""
+    wider = (picture.width / picture.height) / (tile.width / tile.height)
+    x, y = (1 - min(1, 1 / wider)) / 2, (1 - min(1, wider)) / 2
+    return x, y, 1 - x, 1 - y
 
 
-def reference(rng: Random, tiles: Sequence[Image.Image], order: Sequence[int], plain: bool = False) -> str:
-    """`order` holds the numbers of the tiles in reading order of their quadrants."""
+def _plain_reference(rng: Random, tiles: Sequence[Image.Image], order: Sequence[int]) -> str:
+    """The miniature's, which knows only colours and places."""
     looks = rng.choice(["is {} on average", "has an overall {} tone", "averages out to {}"])
     belongs = rng.choice(["and belongs at the", "and fits at the", "and sits in the"])
     steps = [rng.choice(["Compare the tiles and their borders.", "Place each tile, then check the seams."])]
@@ -52,22 +79,8 @@ def reference(rng: Random, tiles: Sequence[Image.Image], order: Sequence[int], p
     return " ".join(steps) + f" \\boxed{{{matrix(order)}}}."
 
 
-def matrix(order: Sequence[int]) -> str:
-    return str([list(order[:2]), list(order[2:])])
-
-
-def puzzle(rng: Random, picture: Image.Image, height: int, plain: bool = False) -> Problem:
-    parts, order = quadrants(picture, height), rng.sample([1, 2, 3, 4], 4)
-    tiles = tuple(parts[order.index(number)] for number in (1, 2, 3, 4))
-    return Problem(tiles, question("jigsaw"), matrix(order), reference(rng, tiles, order, plain))
-
-
-def draw(rng: Random, slot: Slot) -> Problem:
-    return puzzle(rng, scenes.scene(rng, slot.height), slot.height, slot.plain)
-
-
 def in_words(answer: str) -> str:
     return ", ".join(f"Tile {tile} {place}" for tile, place in zip(re.findall(r"\d", answer), QUADRANTS))
 
 
-moved(__name__, {"legacy.generators": "example=jigsaw_example"})
+moved(__name__, {"legacy.generators": "example=jigsaw_example", "synth.colours": "HUES"})

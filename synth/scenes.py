@@ -5,6 +5,7 @@ touches the frame, which tells left from right. The horizon and the things that 
 """
 
 import math
+from collections.abc import Sequence
 from random import Random
 
 from PIL.Image import Image
@@ -69,20 +70,34 @@ def tower(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
         canvas.box(x - 0.4 * r, y + band * r / 2, x + 0.4 * r, y + (band + 1) * r / 2, colour if band % 2 else "white")
 
 
-def scene(rng: Random, height: int) -> Image:
-    def near(colour: tuple[int, ...]) -> tuple[int, ...]:
-        return tuple(min(255, max(0, value + rng.randint(-15, 15))) for value in colour)
+def _near(rng: Random, colour: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(min(255, max(0, value + rng.randint(-15, 15))) for value in colour)
 
-    high, low = map(near, rng.choice(SKIES))
-    canvas, ground = Canvas(height, low), near(rng.choice(GROUNDS))
+
+def sky(rng: Random, height: int, colours: Sequence[tuple[int, ...]]) -> Canvas:
+    """A new canvas that fades from about the first colour, at the top, to about the second, at the horizon."""
+    high, low = (_near(rng, colour) for colour in colours)
+    canvas = Canvas(height, low)
     for band in range(32):
         canvas.box(0, band / 60, WIDE, (band + 1) / 60, tuple(a + (b - a) * band // 32 for a, b in zip(high, low)))
+    return canvas
+
+
+def hills(rng: Random, canvas: Canvas, colour: tuple[int, ...]) -> None:
+    """Two sloping ridges. The further one is the horizon, halfway up."""
+    ground = _near(rng, colour)
     for level, shade in ((0.5, 1.0), (rng.uniform(0.68, 0.85), 0.85)):
         slope, waves, phase = rng.choice([-1, 1]) * rng.uniform(0.06, 0.14), rng.uniform(3, 9), rng.uniform(0, math.tau)
         xs = [WIDE * i / 48 for i in range(49)]
         ridge = [(x, level + slope * (x - WIDE / 2) + 0.03 * math.sin(waves * x + phase)) for x in xs]
         canvas.polygon([*ridge, (WIDE, 1), (0, 1)], tuple(int(value * shade) for value in ground))
-    paints = [near(colour) for name, colour in COLOURS.items() if name != "green"]
+
+
+def scene(rng: Random, height: int) -> Image:
+    """The miniature's landscape, and the probe's. Qwen's puzzles are in landscape.py."""
+    canvas = sky(rng, height, rng.choice(SKIES))
+    hills(rng, canvas, rng.choice(GROUNDS))
+    paints = [_near(rng, colour) for name, colour in COLOURS.items() if name != "green"]
     for _ in range(rng.randint(3, 10)):  # flowers and birds
         x, y = rng.uniform(0.1, WIDE - 0.1), rng.uniform(0.68, 0.95)
         canvas.oval(x, y, 0.008, 0.008, rng.choice(paints))

@@ -1,0 +1,56 @@
+"""Everyday words for the colours of a photo."""
+
+import colorsys
+from collections import Counter
+
+import numpy as np
+from PIL import Image
+
+HUES = {15: "red", 42: "orange", 68: "yellow", 170: "green", 255: "blue", 300: "purple", 345: "pink", 361: "red"}
+
+
+def colour_name(image: Image.Image) -> str:
+    """The everyday name of an image's average colour."""
+    return _name(*image.resize((1, 1), Image.Resampling.BOX).tobytes())
+
+
+def _name(red: int, green: int, blue: int) -> str:
+    hue, saturation, value = colorsys.rgb_to_hsv(red, green, blue)
+    if value < 40:
+        return "black"
+    if saturation < 0.15:
+        return "white" if value > 215 else "grey"
+    name = next(name for limit, name in HUES.items() if 360 * hue < limit)
+    if name in ("red", "orange", "yellow") and (value < 160 or saturation < 0.5):
+        return "beige" if value >= 160 else "olive" if name == "yellow" else "brown"
+    return name
+
+
+def _shade(red: int, green: int, blue: int) -> str:
+    """Like `_name`, but a faint tint is not taken for white."""
+    name, spread = _name(red, green, blue), max(red, green, blue) - min(red, green, blue)
+    if name != "white" or spread < 16:
+        return name
+    return "pale blue" if blue > red else "pale green" if green > red else "cream" if green > blue else "pale pink"
+
+
+def _colours(image: Image.Image, cells: tuple[int, int]) -> list[str]:
+    return [_shade(*pixel) for pixel in np.asarray(image.resize(cells, Image.Resampling.BOX)).reshape(-1, 3).tolist()]
+
+
+def main_colours(tile: Image.Image) -> str:
+    """The colours that are there, which their average may not be."""
+    (first, most), *others = Counter(_colours(tile, (8, 8))).most_common(2)
+    return f"mostly {first} tones" if most >= 40 else f"{first} and {others[0][0]} tones"
+
+
+def shared_colour(first: Image.Image, second: Image.Image, side_by_side: bool) -> str:
+    """The colour that most often faces itself across the seam of two tiles."""
+    if not side_by_side:
+        first, second = (tile.transpose(Image.Transpose.TRANSPOSE) for tile in (first, second))
+    width, height = first.size
+    strip = 1 + width // 40
+    before = _colours(first.crop((width - strip, 0, width, height)), (1, 12))
+    after = _colours(second.crop((0, 0, strip, height)), (1, 12))
+    shared = Counter(colour for colour, facing in zip(before, after) if colour == facing).most_common(1)
+    return f"a stretch of {shared[0][0]}" if shared and shared[0][1] >= 2 else "a texture"

@@ -1,0 +1,126 @@
+"""A jigsaw's evidence in a photo: the objects that were marked in it, and its colours where none were."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from synth.canvas import Point
+from synth.colours import main_colours, shared_colour
+from synth.derivation import SEAMS, Evidence, Seam, definite
+
+Box = tuple[float, float, float, float]  # left, top, right, bottom, as shares of the picture's width and height
+_TILES: Sequence[Box] = [(x, y, x + 0.5, y + 0.5) for y in (0, 0.5) for x in (0, 0.5)]
+_GRID = 100  # cells along a tile's side, when an outline is filled in
+_VISIBLE = 0.006  # the least share of a tile that is worth naming
+_REACH = 0.03  # how far a box must pass a seam to prove a cut that can be seen
+
+
+class Thing(NamedTuple):
+    """An object that someone has marked in a photo."""
+
+    name: str  # with its article: "a cat"
+    box: Box
+    outlines: Sequence[Sequence[Point]] = ()  # polygons, where they are known
+
+    def within(self, frame: Box) -> "Thing":
+        """The same object, in a crop of the photo."""
+        left, top, right, bottom = frame
+
+        def move(x: float, y: float) -> Point:
+            return (x - left) / (right - left), (y - top) / (bottom - top)
+
+        outlines = [[move(*point) for point in outline] for outline in self.outlines]
+        return Thing(self.name, (*move(*self.box[:2]), *move(*self.box[2:])), outlines)
+
+
+class _Sighting(NamedTuple):
+    areas: Sequence[float]  # the share of each tile that the object is known to cover
+    cuts: dict[Seam, float]  # the share of each seam's length that is known to cut it
+
+
+def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> Evidence:
+    """`quarters` are the tiles in their right order."""
+    seen = [(thing, _by_outline(thing) if thing.outlines else _by_box(thing)) for thing in things]
+
+    # A tile is described by its two largest kinds of object, or else by its colour.
+    holds = []
+    for quadrant, tile in enumerate(_TILES):
+        named: dict[str, str] = {}
+        for thing, sighting in sorted(seen, key=lambda pair: -pair[1].areas[quadrant]):
+            if sighting.areas[quadrant] >= _VISIBLE:
+                named.setdefault(thing.name, _portion(thing, tile))
+        holds.append(" and ".join(list(named.values())[:2]) or main_colours(quarters[quadrant]))
+
+    # A seam is described by the object that it cuts most, or else by a colour that crosses it.
+    cuts, matches, of_its_kind = {}, {}, Counter(thing.name for thing in things)
+    for seam in SEAMS:
+        lengths = [(sighting.cuts[seam], thing.name) for thing, sighting in seen if seam in sighting.cuts]
+        if lengths:
+            name = max(lengths)[1]
+            cuts[seam] = definite(name) if of_its_kind[name] == 1 else name
+        else:
+            matches[seam] = shared_colour(quarters[seam[0]], quarters[seam[1]], _is_upright(seam))
+    return Evidence(holds, cuts, matches)
+
+
+def _portion(thing: Thing, tile: Box) -> str:
+    """The object, or which part of it the tile shows. A tenth of it may be missing unremarked."""
+    left, top, right, bottom = thing.box
+    missing = {
+        "the right part": (tile[0] - left) / (right - left),
+        "the lower part": (tile[1] - top) / (bottom - top),
+        "the left part": (right - tile[2]) / (right - left),
+        "the upper part": (bottom - tile[3]) / (bottom - top),
+    }
+    parts = [part for part, share in missing.items() if share > 0.1]
+    return f"{parts[0] if len(parts) == 1 else 'part'} of {thing.name}" if parts else thing.name
+
+
+def _is_upright(seam: Seam) -> bool:
+    return seam[1] - seam[0] == 1
+
+
+def _inside(box: Box, tile: Box) -> bool:
+    return tile[0] <= box[0] and tile[1] <= box[1] and box[2] <= tile[2] and box[3] <= tile[3]
+
+
+def _by_outline(thing: Thing) -> _Sighting:
+    mask = Image.new("1", (2 * _GRID, 2 * _GRID))
+    for outline in thing.outlines:
+        ImageDraw.Draw(mask).polygon([(2 * _GRID * x, 2 * _GRID * y) for x, y in outline], 1)
+    tiles = [tile for row in np.vsplit(np.asarray(mask), 2) for tile in np.hsplit(row, 2)]
+    areas = [float(tile.mean()) for tile in tiles]
+
+    # A cut: the object touches the seam from both sides at once, and enough of it shows in both tiles.
+    cuts = {}
+    for a, b in SEAMS:
+        touching = tiles[a][:, -1] & tiles[b][:, 0] if _is_upright((a, b)) else tiles[a][-1] & tiles[b][0]
+        if touching.mean() >= 0.04 and min(areas[a], areas[b]) >= _VISIBLE:
+            cuts[a, b] = float(touching.mean())
+    return _Sighting(areas, cuts)
+
+
+def _by_box(thing: Thing) -> _Sighting:
+    """An object touches all four sides of its box, and may miss any corner. So a box over both seams proves nothing."""
+    left, top, right, bottom = thing.box
+    cuts = {}
+    for a, b in SEAMS:
+        if _is_upright((a, b)):
+            in_line = _TILES[a][1] <= top and bottom <= _TILES[a][3]
+            reach, length = min(0.5 - left, right - 0.5), bottom - top
+        else:
+            in_line = _TILES[a][0] <= left and right <= _TILES[a][2]
+            reach, length = min(0.5 - top, bottom - 0.5), right - left
+        if in_line and reach >= _REACH and length >= _REACH:
+            cuts[a, b] = 2 * length
+
+    # It is surely in a tile that holds its whole box, and in both tiles of a seam that cuts it.
+    areas = []
+    for quadrant, tile in enumerate(_TILES):
+        proven = _inside(thing.box, tile) or any(quadrant in seam for seam in cuts)
+        width, height = min(right, tile[2]) - max(left, tile[0]), min(bottom, tile[3]) - max(top, tile[1])
+        areas.append(4 * width * height if proven else 0)
+    return _Sighting(areas, cuts)
