@@ -1,5 +1,6 @@
 """The outside reviser, against a mock of the OpenAI API on loopback."""
 
+import hashlib
 import json
 import threading
 import time
@@ -17,13 +18,29 @@ from terminal import UserError
 
 KEY = "sk-not-a-real-key"
 PROMPTS = [Prompt((), f"Question {i}") for i in range(5)]
+FINE = Response("I read each hand with care. \\boxed{}")
+
+
+def choice(content, ending="stop", **more):
+    return 200, {"choices": [{"message": {"content": content}, "finish_reason": ending, **more}]}
+
+
+def error(status, message, **more):
+    return status, {"error": {"message": message, **more}}
+
+
+TOO_LONG = error(400, "This model's maximum context length is 2048 tokens.", param="max_tokens", code=400)
+MODERATED = error(403, "big requires moderation. Your input was flagged for violence.", code=403)
 
 
 class Mock(BaseHTTPRequestHandler):
-    def answer(self, status, body):
+    """Answers by its script, then well. A step is a name, a status, or (status, body[, seconds to retry after])."""
+
+    def answer(self, status, body, wait=None):
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
-        self.send_header("Retry-After-Ms", "1")
+        if wait:
+            self.send_header("Retry-After", wait)
         self.end_headers()
         self.wfile.write(json.dumps(body).encode())
 
@@ -35,6 +52,9 @@ class Mock(BaseHTTPRequestHandler):
         self.server.requests.append(request)
         step = self.server.script.pop(0) if self.server.script else "fine"
         text = request["messages"][0]["content"][-1]["text"]
+        step = self.server.by_text.get(text, step)
+        if isinstance(step, tuple):
+            return self.answer(*step)
         if step == "slow":
             return time.sleep(1.5)
         if isinstance(step, int):
@@ -43,7 +63,8 @@ class Mock(BaseHTTPRequestHandler):
             )
         told = text.partition("The right time is ")[2][:8] or text.partition("The right answer is ")[2][:8]
         odd = {"empty": None, "wrong": "The hands all overlap. \\boxed{12:00}", "leaky": "<|im_start|>Six.<|im_end|>"}
-        content = odd.get(step, f"I read each hand with care. \\boxed{{{told}}}")
+        thoughts = "The reference is clear.</think>" if step == "thoughtful" else ""
+        content = odd.get(step, f"{thoughts}I read each hand with care. \\boxed{{{told}}}")
         self.answer(
             200,
             {"choices": [{"message": {"content": content}, "finish_reason": "length" if step == "cut" else "stop"}]},
@@ -58,6 +79,14 @@ def server(monkeypatch):
     monkeypatch.setenv("OPENAI_API_KEY", KEY)
     monkeypatch.setattr(experts, "CONCURRENCY", 1)
     with ThreadingHTTPServer(("127.0.0.1", 0), Mock) as mock:
+
+        class Hurried(threading.Event):
+            def wait(self, seconds):
+                mock.waits.append(seconds)
+                return self.is_set()
+
+        monkeypatch.setattr(experts, "Event", Hurried)
+        mock.waits, mock.by_text = [], {}
         mock.script, mock.requests, mock.url = [], [], f"http://127.0.0.1:{mock.server_port}/v1"
         threading.Thread(target=mock.serve_forever, args=(0.01,), daemon=True).start()
         yield mock
@@ -72,9 +101,7 @@ def reviser(server, cache):
 def test_passing_trouble_is_retried(server, tmp_path, trouble, monkeypatch):
     monkeypatch.setattr(experts, "TIMEOUT", 1)
     server.script = [trouble]
-    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [
-        Response("I read each hand with care. \\boxed{}")
-    ]
+    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [FINE]
     assert len(server.requests) == 2
 
 
@@ -94,13 +121,141 @@ def test_a_reply_that_stays_cut_off_is_marked(server, tmp_path):
     assert [request["max_tokens"] for request in server.requests] == [512, 1024, 2048]
 
 
+def test_a_reply_that_is_cut_off_where_the_context_ends_is_marked_as_cut_off(server, tmp_path):
+    server.script = [choice("The hour", "length"), TOO_LONG]
+    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [Response("The hour", cut=True)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "<think>The reference says 6.</think>\n\nSix.",
+        "The reference says 6.\n</think>\n\nSix.",
+        "I use <think> tags. </think> Wait, the reference.</THINK>Six.",
+        "<think></think>Six.<think>The reference",
+        "<thinking>The reference says 6.</thinking>Six.",
+        "[THINK]The reference says 6.[/THINK]Six.",
+        "<|channel|>analysis<|message|>The reference.<|end|><|start|>assistant<|channel|>final<|message|>Six.",
+        [{"type": "thinking", "thinking": "The reference says 6."}, {"type": "text", "text": "Six."}],
+    ],
+)
+def test_thoughts_are_removed(server, tmp_path, content):
+    server.script = [choice(content)]
+    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [Response("Six.")]
+
+
+def test_thoughts_that_never_end_are_no_answer(server, tmp_path):
+    server.script = [choice("<think>It is \\boxed{6}")] * 3
+    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [Response("")]
+
+
+def test_replies_stored_by_the_first_release_are_used_without_their_thoughts(server, tmp_path):
+    asked = [server.url, "big", {"images": [], "text": "Question 0"}, "revise", 0, 0.7, 640 * 480, 512]
+    key = hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:24]
+    (tmp_path / "replies").mkdir()
+    (tmp_path / f"replies/{key}.json").write_text(json.dumps(["The reference says 6.</think>Six.", False]))
+    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [Response("Six.")] and not server.requests
+
+
+@pytest.mark.parametrize(
+    "refusal, reason",
+    [
+        (TOO_LONG, "too long for the server"),
+        ((400, {"object": "error", "message": "The prompt is too long."}), "too long for the server"),
+        ((413, "<html>nginx</html>"), "too long for the server"),
+        (MODERATED, "moderated by the server"),
+        (error(400, "No.", code="content_policy_violation"), "moderated by the server"),
+        (choice("The hour hand", "content_filter"), "moderated by the server"),
+        ((200, MODERATED[1]), "moderated by the server"),
+        (error(400, f"Invalid image for {KEY}", param="max_tokens"), "refused by the server"),
+    ],
+)
+def test_a_refused_prompt_is_dropped_with_its_reason_and_not_stored(server, tmp_path, capsys, refusal, reason):
+    server.by_text = {"Question 1": refusal}
+    assert reviser(server, tmp_path).sample(PROMPTS[:3], "revise") == [FINE, Response("", refused=reason), FINE]
+    said = capsys.readouterr().out
+    assert reason in said and KEY not in said
+    server.by_text = {}
+    assert reviser(server, tmp_path).sample(PROMPTS[:3], "revise") == [FINE] * 3
+
+
+def test_many_refusals_stop_the_run_only_if_they_are_in_a_row(server, tmp_path):
+    prompts, expert = [Prompt((), str(i)) for i in range(50)], reviser(server, tmp_path)
+    server.script = [MODERATED] * 50
+    with pytest.raises(UserError, match="refused 20 prompts in a row.*flagged for violence"):
+        expert.sample(prompts, "revise 1")
+
+    # Scattered ones do not, nor does a second attempt at those prompts alone.
+    server.script = [MODERATED, "fine"] * 25
+    assert [bool(r.refused) for r in expert.sample(prompts, "revise 1")] == [True, False] * 25
+    server.script = [MODERATED] * 25
+    assert all(r.refused for r in expert.sample(prompts[::2], "revise 2"))
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        error(200, "Provider overloaded", code=502),
+        (200, {"error": "Provider overloaded", "choices": []}),
+        choice("The hour", "error", error={"message": "Provider overloaded"}),
+        choice("The hour", "error"),
+        (200, "<html>Please log in</html>"),
+    ],
+)
+def test_an_error_inside_a_200_is_retried_and_never_stored(server, tmp_path, fault):
+    server.by_text = {"Question 0": fault}
+    with pytest.raises(UserError, match="overloaded|mid-reply|not the API's"):
+        reviser(server, tmp_path).sample(PROMPTS[:1], "revise")
+    assert not list(tmp_path.rglob("*.json"))
+    server.by_text, server.script, server.requests = {}, [fault] * 2, []
+    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [FINE]
+    assert [request["max_tokens"] for request in server.requests] == [512] * 3
+
+
+@pytest.mark.parametrize("quota", [429, error(200, "Rate limited upstream", code=429)])
+def test_a_quota_is_waited_out_with_a_word(server, tmp_path, capsys, quota):
+    server.script = [quota] * 10
+    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [FINE]
+    assert sum(server.waits) > 120 and capsys.readouterr().out.count("quota") == 1
+
+
+def test_a_request_waits_its_turn_for_as_long_as_others_get_through(server, tmp_path):
+    expert = reviser(server, tmp_path)
+    server.script = [429, "fine"] * 30
+    expert._stopping.wait = lambda seconds: not expert.ask(PROMPTS[1], 8)  # another thread's request, meanwhile
+    assert expert.sample(PROMPTS[:1], "revise") == [FINE]
+
+
+def test_the_wait_that_a_server_asks_for_is_kept(server, tmp_path):
+    server.script = [(*error(429, "Slow down"), "45")]
+    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [FINE] and server.waits == [45]
+
+
+@pytest.mark.parametrize("spent", [(*error(429, "Spent"), "86400"), error(429, "Spent", code="insufficient_quota")])
+def test_a_quota_that_will_not_come_back_soon_stops_the_run_at_once(server, tmp_path, spent):
+    server.script = [spent]
+    with pytest.raises(UserError, match="Spent"):
+        reviser(server, tmp_path).sample(PROMPTS[:1], "revise")
+
+
+def test_a_run_that_stops_does_not_sit_out_the_other_requests_waits(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(experts, "Event", threading.Event)
+    monkeypatch.setattr(experts, "CONCURRENCY", 2)
+    server.by_text = {"Question 0": 401, "Question 1": (*error(429, "Slow down"), "30")}
+    with pytest.raises(UserError, match="401"):
+        reviser(server, tmp_path).sample(PROMPTS[:2], "revise")
+    assert len(server.requests) <= 2
+
+
 def test_leaked_chat_markers_are_removed(server, tmp_path):
     server.script = ["leaky"]
     assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [Response("Six.")]
 
 
 def test_a_run_trains_on_the_servers_revisions_and_stores_no_key(server, tmp_path):
-    run(tmp_path, "--task clock --n 4 --reviser", server.url)
+    server.script = [TOO_LONG, "thoughtful"]
+    metrics = run(tmp_path, "--task clock --n 5 --reviser", server.url)
+    assert metrics["yield"]["clock"]["dropped"] == {"too long for the server": 1}
     assert [row["target"][:11] for row in read(tmp_path / "targets.jsonl")] == ["I read each"] * 4
     assert server.requests[0]["messages"][0]["content"][0]["image_url"]["url"].startswith("data:image/png")
     assert not any(KEY.encode() in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
