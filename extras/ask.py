@@ -1,0 +1,143 @@
+"""Ask a finished run's model about your own pictures."""
+
+import math
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import tyro
+
+import records
+from records import Row
+from settings import Settings, adapter_folder
+from sources.examples import MAX_IMAGES
+from sources.images import open_image
+from terminal import UserError, guarded, printable, say
+from wording import templates
+from wording.chat import Prompt
+from wording.spelling import BOX
+
+if TYPE_CHECKING:  # torch is imported late, so that --help and mistakes are answered at once
+    from policy import Policy
+
+_MAX_QUESTION = 20_000  # characters
+_PICTURES = {"clock": 1, "jigsaw": 4}  # of the tasks whose question is the same for every picture
+_NEEDS = {
+    "clock": "clock needs one picture of a dial.",
+    "jigsaw": "jigsaw needs four pictures: the tiles, in any order.",
+    "counting": 'counting needs to know what to count: --question "How many red stars are in this image?"',
+}
+
+
+def _trained_on(run: Path) -> dict[str, set[tuple[str, int]]]:
+    """For each task, the run's distinct questions, each with its number of pictures. OPSD and GRPO keep no targets."""
+    found: dict[str, set[tuple[str, int]]] = {}
+    for row in records.read_rows(run / "targets.jsonl"):
+        found.setdefault(row["task"], set()).add((row["question"], len(row["images"])))
+    return found
+
+
+def _own_question(run: Path, tasks: list[str], pictures: int) -> str:
+    """The question of the one task that has a fixed question for so many pictures."""
+    # A task's question is fixed if training always asked the same, or if the task has only one.
+    fixed = {task: (templates.question(task), count) for task, count in _PICTURES.items()}
+    fixed |= {task: min(asked) for task, asked in _trained_on(run).items() if len(asked) == 1}
+
+    fitting = [task for task in tasks if task in fixed and fixed[task][1] == pictures]
+    if len(fitting) > 1:
+        raise UserError(f"the run has several tasks that fit. Choose one with --task: {', '.join(fitting)}.")
+    if not fitting:
+        needs = [_NEEDS.get(task, f'{task} needs a question: --question "..."') for task in tasks]
+        raise UserError(f"there is no question to ask about {pictures} picture(s).\n" + "\n".join(needs))
+    return fixed[fitting[0]][0]
+
+
+def _with_instruction(run: Path, tasks: list[str], question: str) -> str:
+    """The user's question, closed as the run's own were. One that asks for a box already is left as it is."""
+    if BOX.search(question):
+        return question
+
+    # Counting has an instruction of its own, unless its questions came from a table.
+    if "counting" in tasks and question.lower().startswith("how many"):
+        instruction = templates.question("counting").partition("?")[2]
+        if all(asked.endswith(instruction) for asked, _ in _trained_on(run).get("counting", ())):
+            return question + instruction
+    return templates.question("custom", question)
+
+
+def _load(run: Path, config: Row) -> "Policy":
+    """As the run loaded it, or as near to that as this machine comes."""
+    from analysis.tokens import policy_of
+    from loading import Hardware, this_hardware
+
+    used = Hardware(config["device"], config["dtype"], config["quantize"])
+    try:
+        best = this_hardware(Settings(device=config["device"]))
+    except UserError:
+        best = this_hardware(Settings())
+
+    # The adapter was trained on the quantized weights, so those are kept. An Apple GPU is left to 16 bits.
+    if best.device != used.device:
+        hardware = best if best.device == "mps" else replace(best, quantize=used.quantize)
+    elif (used.dtype, best.dtype) == ("bfloat16", "float16"):  # an older card than the run's
+        hardware = replace(used, dtype=best.dtype)
+    else:
+        hardware = used
+    if hardware != used:
+        say(f"The run used {used.device} in {used.dtype}. This is {hardware}, so answers may differ.", stderr=True)
+    return policy_of(run, **asdict(hardware))
+
+
+def main(
+    run: Path,
+    images: tuple[Path, ...],
+    /,
+    question: str = "",
+    base: bool = False,
+    task: str | None = None,
+    temperature: float = 0,
+    seed: int = 0,
+) -> None:
+    """Print a trained model's answer.
+
+    Args:
+        run: A finished run's folder.
+        images: The pictures of one question.
+        question: What to ask; by default the task's own question. It gets the closing instruction of training.
+        base: Show the untrained model's answer too.
+        task: Whose question to ask, if the run has several tasks that fit.
+        temperature: 0 is greedy.
+        seed: Of sampling, at a temperature above 0.
+    """
+    # Refuse what cannot work, before the model loads.
+    config = records.read_run(run)[0]
+    if not adapter_folder(run):
+        raise UserError(f"{run} trained nothing, so it has no adapter. Give a run that trained.")
+    if task and task not in config["task"]:
+        raise UserError(f"--task takes one of this run's tasks: {', '.join(config['task'])}.")
+    if not 1 <= len(images) <= MAX_IMAGES:
+        raise UserError(f"give 1 to {MAX_IMAGES} pictures after the run's folder.")
+    if len(question) > _MAX_QUESTION:
+        raise UserError(f"--question is over the limit of {_MAX_QUESTION:,} characters.")
+    if not (0 <= temperature < math.inf and 0 <= seed < 2**63):
+        raise UserError("--temperature and --seed must be at least 0, and finite.")
+    for image in images:
+        open_image(image, config["max_pixels"])
+
+    # Word the question as training did.
+    tasks, question = [task] if task else config["task"], printable(question).strip()
+    text = _with_instruction(run, tasks, question) if question else _own_question(run, tasks, len(images))
+    say(f"Question: {text}\n", stderr=True)
+
+    # Answer with the adapter, and then without it.
+    policy = _load(run, config)
+    for name in ("Trained", "Untrained") if base else ("Trained",):
+        with policy.base(name == "Untrained"):
+            [response] = policy.generate([Prompt(images, text)], seed, n=1, temperature=temperature)
+        say(f"{name}: {response.text}" if base else response.text)
+        if response.cut:
+            say(f"That answer was cut off at the run's limit of {config['max_new_tokens']} tokens.", stderr=True)
+
+
+if __name__ == "__main__":
+    guarded(lambda: tyro.cli(main))
