@@ -44,7 +44,14 @@ def merged(run: Path, folder: Path) -> None:
     if not (run / "adapter").exists():
         raise UserError(f"{run} has no adapter.")
     policy = policy_of(run, device="cpu", dtype="bfloat16", quantize="none")  # 4 bits would round the update away
+
+    # Other tools size pictures by the processor's own cap, which for Qwen is some forty times a run's.
+    pictures, cap = policy.processor.image_processor, policy.settings.max_pixels
+    pictures.size = {"shortest_edge": min(cap, pictures.size["shortest_edge"]), "longest_edge": cap}
     policy.save_merged(folder)
+
+    if policy.settings.lora == "all":
+        say("To serve the adapter unmerged, vLLM needs --enable-tower-connector-lora, or it ignores the tower's LoRA.")
 
 
 def main(what: Literal["targets", "merged"], run: Path, /, out: Path) -> None:

@@ -22,6 +22,7 @@ if __name__ == "__main__":
     parser.set_defaults(learning_rate=1e-5, num_train_epochs=1, report_to="none")
     inputs, config = parser.parse_args_and_config()
     config.max_length = None  # truncation would cut image tokens
+    config.model_init_kwargs = {"dtype": "bfloat16"} | (config.model_init_kwargs or {})  # TRL would load float32
     trainer = SFTTrainer(inputs.model, config, train_dataset=load_dataset(inputs.targets, split="train"))
     trainer.train()
     trainer.save_model()

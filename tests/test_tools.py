@@ -11,6 +11,7 @@ import pytest
 import torch
 import transformers
 from conftest import ROOT, SMALL, argv, command, examples, plain_logits, read, run
+from PIL import Image
 
 from analysis.tokens import policy_of
 from extras import export
@@ -34,11 +35,13 @@ def test_exported_targets_load_and_train_in_trl_on_two_processes(runs, tmp_path)
     [checkpoint] = (tmp_path / "out").glob("checkpoint-*")
     assert len(list(checkpoint.glob("rng_state_*"))) == 2
     assert read(checkpoint / "trainer_state.json")["global_step"] == -(-len(rows) // 16)
+    assert read(tmp_path / "out/config.json")["dtype"] == "bfloat16"
 
 
-def test_a_merged_model_has_the_adapters_logits(tmp_path):
+def test_a_merged_model_has_the_adapters_logits(tmp_path, capsys):
     run(tmp_path / "run", "--task counting --method sft --quantize nf4 --lora all --lr 1e-2")
     export.main("merged", tmp_path / "run", tmp_path / "merged")
+    assert "--enable-tower-connector-lora" in capsys.readouterr().out
     policy, prompt = policy_of(tmp_path / "run", dtype="float32", quantize="none"), examples()[2].prompt
     ids = policy.tokens(examples()[2].reference)
     with torch.no_grad():
@@ -50,6 +53,14 @@ def test_a_merged_model_has_the_adapters_logits(tmp_path):
         assert {weight.dtype for weight in policy.model.parameters()} == {torch.bfloat16}
         policy.model.float()
         assert (plain_logits(policy, prompt, ids) - adapted).norm() < 0.03 * (base - adapted).norm()
+
+
+def test_a_merged_model_sizes_pictures_as_the_run_did(qwen, tmp_path):
+    flags = "--task clock --method sft --n 1 --eval-n 1 --max-new-tokens 1 --retention-n 8 --retention-pixels 4096"
+    run(tmp_path / "run", flags, "--max-pixels 12544 --model", qwen)
+    export.main("merged", tmp_path / "run", tmp_path / "merged")
+    pictures = transformers.AutoProcessor.from_pretrained(tmp_path / "merged").image_processor
+    assert pictures(Image.new("RGB", (896, 896)))["image_grid_thw"].tolist() == [[1, 8, 8]]  # 112 by 112 pixels
 
 
 def test_the_wheel_has_one_private_folder_and_runs_anywhere(tmp_path):
