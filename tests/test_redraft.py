@@ -1,9 +1,7 @@
-from dataclasses import replace
-
 import pytest
 
 import redraft
-from tasks import TASKS, Example, Response, template
+from tasks import Example, Response, template
 from terminal import UserError
 
 CATS = Example(
@@ -64,15 +62,6 @@ def test_each_drop_has_its_reason(revision, reason):
     assert redraft.fault(CATS, revision) == reason
 
 
-def test_a_word_of_the_question_is_no_mention():
-    assert (
-        redraft.fault(
-            replace(CATS, question="How many draft horses?"), Response("Each stall holds a draft horse. \\boxed{3}")
-        )
-        is None
-    )
-
-
 @pytest.mark.parametrize(
     "revision, flag",
     [
@@ -85,27 +74,6 @@ def test_flags_drop_only_when_strict(revision, flag):
         redraft.collect([CATS], Script([BAD]), Script([revision]), strict=strict)[0] for strict in (False, True)
     )
     assert (lax.outcome, lax.flags, strict.outcome, strict.reason) == ("repaired", [flag], "dropped", flag)
-
-
-@pytest.mark.parametrize(
-    "task, answer, reasoning, expected",
-    [
-        ("clock", "03:30:38", "The second hand is between 8 and 9.", True),
-        ("clock", "03:30:38", "The second hand is between the 7 and the 8.", False),
-        ("clock", "12:58:00", "The hour hand is between 12 and 1, the minute hand between 11 and 12.", False),
-        ("jigsaw", "[[3, 1], [2, 4]]", "Tile 3 shows sky, so it belongs in the upper-right corner.", True),
-        ("jigsaw", "[[3, 1], [2, 4]]", "**Top-left**: Tile 1", True),
-        (
-            "jigsaw",
-            "[[3, 1], [2, 4]]",
-            "Tile 3 goes top left, Tile 1 goes top right. Tile 2 cannot be top left.",
-            False,
-        ),
-        ("counting", "6", "1. Identify the cats.\n2. Count them.", False),
-    ],
-)
-def test_contradictions(task, answer, reasoning, expected):
-    assert TASKS[task].contradicts(reasoning, answer) is expected
 
 
 def test_templates(tmp_path):

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from verifiers import READERS, verify
+from wording.answers import same_answer
 
 MATRIX = "[[2, 3], [1, 4]]"
 RIGHT = {
@@ -42,7 +43,27 @@ RIGHT = {
     ("custom", "Red panda"): ["red panda", r"\text{The red panda.}", '"Red  Panda"'],
     ("custom", "1200.5"): ["1,200.50"],
     ("custom", "1/2"): [r"\frac{1}{2}"],
-    ("custom", "A"): ["(a)"],
+    ("custom", "A"): ["(a)", "A.", "A)", "Option A", r"\text{(A) } 14", "A: a cat", r"\textbf{A}", "Answer: A"],
+    ("custom", "65"): [
+        "65°",
+        r"65^{\circ}",
+        "65 degrees",
+        r"\$65",
+        "$65.00",
+        "€65",
+        r"m\angle 1 = 65^\circ",
+        "65 cats",
+    ],
+    ("custom", "12.00"): ["12", r"12\,\mathrm{cm}^2", "12 m/s", "12 square units", r"\dfrac{24}{2}", "twelve"],
+    ("custom", "14 cm"): ["14", "14cm", "14.0 centimetres", r"14 \text{ cm}"],
+    ("custom", "$5"): ["5", "5 dollars", r"\$5.00"],
+    ("custom", "20°C"): [r"20^\circ\text{C}", "20 degrees Celsius"],
+    ("custom", "2.5"): [r"2\frac{1}{2}", "2 1/2", "2½", "5/2", r"\frac52"],
+    ("custom", "-0.5"): [r"-\frac{1}{2}", r"\frac{-1}{2}", "−.5", "-50%"],
+    ("custom", "3√2/2"): [r"\frac{3\sqrt{2}}{2}", r"\frac{3 \sqrt 2}{2} \text{ cm}"],
+    ("custom", "007"): ["007", r"\text{007}"],
+    ("custom", "(1, 2)"): ["(1,2)", r"\left(1, 2\right)"],
+    ("custom", "no"): ["No.", "No, there is no cat"],
 }
 WRONG = {
     ("counting", "6"): [
@@ -69,6 +90,36 @@ WRONG = {
     ("jigsaw", MATRIX): ["[[2, 3, 1], [4]]", "[[23], [14]]", "[[2, 3], [1, -4]]", "[[2, 3], [1, 4], [1, 4]]"],
     ("custom", "cat"): ["cat or dog", "cats", ""],
     ("counting", "0"): ["no idea"],
+    ("custom", "5"): [
+        "5x",
+        r"5\pi",
+        "5 million",
+        "5k",
+        "$5M",
+        "5!",
+        "5^2",
+        "5 or 6",
+        "about 5",
+        r"\approx 5",
+        "x < 5",
+        "2x = 5",
+        "5 thirds",
+        "5 cm or more",
+        "5+",
+        ".5",
+        "5-6",
+        r"\pm 5",
+    ],
+    ("custom", "14 cm"): ["14 m", "14 cm^2", "140 mm", "14 cats"],
+    ("custom", "$5"): ["€5", "5 cents", "-$5"],
+    ("custom", "5'"): ['5"'],
+    ("custom", "1/3"): ["0.33", "0.3333333333333333333333", "33%"],
+    ("custom", "007"): ["7", "7.0", "07"],
+    ("custom", "1200"): ["1.200", "1, 200", "12,00", "(1,200)"],
+    ("custom", "x = 2"): ["y = 2"],
+    ("custom", "2^{10}"): ["210", "2^1 0"],
+    ("custom", "A"): ["A or B", "A, C", "(A) 3 (B) 4", "A. or B.", "a cat", "B", "A and B"],
+    ("custom", "yes"): ["yes or no", "Yes, maybe", "yes/no", "yesterday"],
     ("custom", "100"): ["10*0", r"\frac{10}{0}", "1", "-100", "100.1"],
 }
 
@@ -86,6 +137,29 @@ def test_other_spellings_of_each_kind(cases, verdict):
         for box in boxes
         if verify(task, f"\\boxed{{{box}}}", answer) != verdict
     ] == []
+
+
+@pytest.mark.parametrize("case", read(ROOT / "tests/data/revision-cases.jsonl"), ids=lambda case: case["kind"])
+def test_boxes_in_the_manner_of_real_models(case):
+    assert verify(case["task"], case["response"], case["answer"], case.get("question", "")) is case["correct"]
+
+
+@pytest.mark.parametrize("answer", ["B", "(B)", "a red kite", "B. a red kite"])
+@pytest.mark.parametrize("gap", [" ", ", ", "\n"])
+@pytest.mark.parametrize("form", ["({}) {}", "{}. {}", "{}) {}", "{}: {}"])
+def test_an_option_by_its_letter_or_its_text(form, gap, answer):
+    options = gap.join(map(form.format, "ABCD", ["a crow", "a red kite", "5 cm", "5 m"]))
+    question = f"Look at point A. What is there?\n{options}\nReason step by step."
+    right = ["B", "(b)", "Red kite", "A red kite", "B. a red kite", r"\text{(B) red kite}", "B (red kite)", "B: kite"]
+    wrong = ["A", "a crow", "B. a crow", "A. a red kite", "B or C", "kite", "B, C", "red kite or crow", "E"]
+    assert [box for box in right + wrong if verify("custom", f"\\boxed{{{box}}}", answer, question)] == right
+    assert [box for box in ("5", "5 m", "5.0cm") if verify("custom", f"\\boxed{{{box}}}", "C", question)] == ["5.0cm"]
+
+
+@given(st.lists(st.sampled_from([*"0159 .,/-$%(){}^aAm٣²½", "\\frac", "\\sqrt", "usd"])).map("".join))
+def test_a_custom_answer_is_itself_and_no_other(text):
+    assert not same_answer(text, "7777", text)
+    assert same_answer(f"7{text}", f"7{text}")
 
 
 @given(st.integers(0, 10**7), st.integers(0, 10**7), st.sampled_from(["{}", "{:,}", "\\text{{{} dogs}}"]))

@@ -2,15 +2,41 @@
 
 import re
 
-from wording.spelling import last_box
+from wording.backstage import BACKSTAGE, INNOCENT
+from wording.prose import any_of, prose
+from wording.spelling import in_digits, last_box, plain
 
-BACKSTAGE = re.compile(
-    r"(?<!with )(?<!in )(?<!as a )\breference\b(?! point)"
-    r"|\b(?:draft|revis(?:ed|ion|ing)|correct(?:ed|ion)|i was wrong|my (?:mistake|error))\b"
-    r"|\b(?:previous|earlier|original|initial|given|provided) (?:answer|attempt|response|solution)"
-)
+# Words that any answer could use without a look at the picture.
 FILLER = set(
-    "a an the is are it there so thus therefore final answer total correct right time of in this image".split()
+    """a an the is are be it its there here so thus therefore hence of in on at to as by and that this these with from
+    i we you can let s me us my our will need have has after upon based according given provided sure certainly
+    final answer total correct right time number count result question step reasoning solution conclusion
+    image images picture photo shown shows show showing displayed displays visible see seen depicted present
+    looking analyzing analysing analysis examining observing counting counted comparing matching determine find get
+    careful carefully closely clearly exactly approximately all each them boxed""".split()
+)
+_PUZZLE_FILLER = set(
+    """tile tiles piece pieces quadrants puzzle jigsaw arrangement arranged order matrix grid layout original shuffled
+    reconstruct reconstructed reassembled restore restores restored solved complete should which gives follows following
+    visual cues clues content continuity color colors colour colours textures edges borders objects across
+    position positions their form forms coherent most likely best fit together way 4""".split()
+)
+
+_ANSWER = "\N{OBJECT REPLACEMENT CHARACTER}"  # stands for the answer, wherever it is said
+_TIME = re.compile(r"\b\d\d?:\d\d(?::\d\d)?|\d\d? hours?,? \d\d? minutes?(?:,? (?:and )?\d\d? seconds?)?")
+_MATRIX = re.compile(r"\[ ?\[[\d, ]{3,6}\], ?\[[\d, ]{3,6}\] ?\]|\b2 ?x ?2\b")
+_STEP_NUMBER = re.compile(r"^ *(?:step )?\d+[.):] ", re.MULTILINE)
+_WHERE_A_HAND_IS = re.compile(r"\d|\b(?:up|down|upwards?|downwards?|top|bottom|left|overlap\w*|vertical|horizontal)\b")
+_GIVES_A_REASON = re.compile(rf"\d|\b{any_of('and because since while which plus')}\b")
+_ANNOUNCES = re.compile(
+    rf"""
+      \b {any_of("there_are there_is see count counted find found shows contains has depicts features")}
+      \ (?: a\ total\ of\ | exactly\ | only\ )? {_ANSWER}                       # "there are 4 pears on the plate"
+    | \b {any_of("number total count time answer arrangement order")} \b .{{0,80}}
+      \ (?: is | are | be | to ) \ (?: \w+ly\ )? {_ANSWER}                      # "the number of pears is 4"
+    | {_ANSWER} .{{0,40}} \ (?: are | is | be ) \ (?: visible | seen | present | shown )
+    """,
+    re.VERBOSE,
 )
 
 
@@ -24,14 +50,62 @@ def four_word_runs(text: str) -> set[tuple[str, ...]]:
 
 
 def is_bare(revision: str, question: str = "") -> bool:
-    reasoning = revision.replace(f"{{{last_box(revision)}}}", " ").replace("\\boxed", " ")
-    return sum(word.isalpha() and word not in FILLER for word in words(reasoning)) < 3
+    r"""Whether it states its answer and gives no evidence.
+
+    >>> is_bare(r"Judging by its three hands, the clock reads \boxed{04:17:52}.")
+    True
+    >>> is_bare(r"There are four pears on the wooden plate. \boxed{4}")
+    True
+    >>> is_bare(r"There are four pears: three on the plate, one beside it. \boxed{4}")
+    False
+    """
+    answer = plain(last_box(revision) or "")
+    text = _STEP_NUMBER.sub("", in_digits(prose(revision, box=_ANSWER)))
+
+    # A clock's reading says where some hand is.
+    if _TIME.match(answer) and re.search(r"\b(?:clock|hands?|dial)\b", text):
+        return not _WHERE_A_HAND_IS.search(_TIME.sub("", text).replace("3 hands", ""))
+
+    # Anything else needs three telling words, outside the clauses that only announce the answer.
+    filler = FILLER | _PUZZLE_FILLER if _MATRIX.match(answer) else FILLER
+    text = _TIME.sub(_ANSWER, text) if _TIME.match(answer) else _MATRIX.sub(_ANSWER, text)
+    if answer:
+        text = re.sub(rf"\b{re.escape(answer)}\b", _ANSWER, text)
+    asked = filler | set(words(question))
+    evidence = " ".join(_without_announcement(clause, asked) for clause in re.split(r"[.,:;!(\n]| - ", text))
+    return sum(map(_weight, set(words(evidence)) - filler)) < 3
+
+
+def _without_announcement(clause: str, asked: set[str]) -> str:
+    """What is left of a clause once it has stopped announcing the answer, or echoing the question."""
+    if _ANSWER not in clause or _GIVES_A_REASON.search(clause):
+        return clause
+    return "" if set(words(clause)) <= asked else _ANNOUNCES.split(clause)[0]
+
+
+def _weight(word: str) -> int:
+    """A number tells more than a word. Chinese and Japanese have no spaces, and about two characters to a word."""
+    if word.isdigit():
+        return 2
+    return max(1, len(re.findall("[\u3040-\u30ff\u4e00-\u9fff]", word)) // 2)
 
 
 def leaks(revision: str, question: str = "") -> bool:
-    return bool(set(BACKSTAGE.findall(revision.lower())) - set(BACKSTAGE.findall(question.lower())))
+    """Whether it speaks of the reference, the given answer, the instructions, the draft or a change of mind.
+
+    >>> [leaks(text) for text in ("Wait, that is a 7.", "This fits the given time.", "I missed one.")]
+    [True, True, True]
+    >>> [leaks(text) for text in ("Two people wait.", "The given image has a hint of blue.")]
+    [False, False]
+    >>> leaks("The hint names a mammal.", question="Hint: it has fur. Which animal is it?")
+    False
+    """
+    asked = set(words(question)) | {"the", "this", "a"}
+    text = INNOCENT.sub("thing", in_digits(prose(revision, box="0")))
+    return any(not set(words(match[0])) <= asked for match in BACKSTAGE.finditer(text))
 
 
 def copies(revision: str, reference: str) -> bool:
+    """Whether most of its runs of four words are the reference's."""
     ours, theirs = four_word_runs(revision), four_word_runs(reference)
     return len(ours & theirs) > 0.7 * len(ours)

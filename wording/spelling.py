@@ -30,6 +30,11 @@ def last_box(response: str) -> str | None:
     return None
 
 
+def in_digits(text: str) -> str:
+    """Lower-case text with its numbers up to ninety-nine as digits."""
+    return SPELT.sub(lambda match: str(sum(NUMBERS[word] for word in re.split("[- ]", match[0]))), text)
+
+
 def plain(text: str) -> str:
     """Lower-case text without LaTeX or Markdown styling, with numbers as digits and matrix rows ended by `;`."""
     text = re.sub("[²³⁴-⁹]", r"^\g<0>", text[:MAX_BOX]).replace("\\colon", ":")  # else 10² would become 102
@@ -37,5 +42,4 @@ def plain(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).replace("\\\\", ";").replace("\N{MINUS SIGN}", "-")
     text = re.sub(r"\\begin\{array\}\{[^}]*\}|\\(?:begin|end)\{\w+\}|\\hline|\\[,;:! ]|\\q?quad|~(?! ?\d)", " ", text)
     text = re.sub(r"\\(?=[%&\[\]])|\\[()]|\\?[{}$]|(?<!\d)\*|\*(?!\d)", "", STYLE.sub(" ", text)).lower()
-    text = SPELT.sub(lambda match: str(sum(NUMBERS[word] for word in re.split("[- ]", match[0]))), text)
-    return " ".join(text.split()).rstrip(". ")
+    return " ".join(in_digits(text).split()).rstrip(". ")

@@ -1,0 +1,75 @@
+"""The word patterns, on made-up and model-labelled prose, and on all that the project itself writes."""
+
+from random import Random
+
+import pytest
+from conftest import ROOT, read
+
+import redraft
+from mini.lessons import guess, voice
+from synth import Slot
+from tasks import TASKS, Example
+from wording import filters
+from wording.chat import Response
+
+REVISIONS = [case for case in read(ROOT / "tests/data/revision-cases.jsonl") if "fault" in case]
+PROSE = read(ROOT / "tests/data/prose-cases.jsonl")
+ANSWERS = {"clock": "04:17:52", "counting": "5", "jigsaw": "[[3, 1], [2, 4]]"}
+
+
+def objections(example, text):
+    return redraft.fault(example, Response(text)), TASKS[example.task].contradicts(text, example.answer)
+
+
+@pytest.mark.parametrize("case", REVISIONS, ids=lambda case: case["kind"])
+def test_revisions_in_the_manner_of_real_models(case):
+    example = Example("", case["task"], (), case.get("question", ""), case["answer"])
+    assert objections(example, case["response"]) == (case["fault"], case.get("contradicts", False))
+
+
+@pytest.mark.parametrize("check", ["leaks", "is_bare", *ANSWERS])
+def test_each_kind_and_its_innocent_look_alikes(check):
+    def verdict(case):
+        if check in TASKS:
+            return TASKS[check].contradicts(case["text"], case["answer"])
+        return getattr(filters, check)(case["text"])
+
+    cases = [case for case in PROSE if case["check"] == check]
+    assert {case["expected"] for case in cases} == {True, False}
+    assert [case["text"] for case in cases if verdict(case) != case["expected"]] == []
+
+
+def test_a_word_of_the_question_is_no_mention():
+    text = "The draft is stamped twice, and the hint names a mammal."
+    assert filters.leaks(text)
+    assert not filters.leaks(text, "Hint: it has fur. Which animal is on the bank draft?")
+    assert filters.leaks(f"Sorry. {text}", "Hint: it has fur. Which animal is on the bank draft?")
+
+
+def test_repeating_the_question_is_no_evidence():
+    assert filters.is_bare("The bird perched on the fence is a \\boxed{magpie}.", "Which bird is perched on the fence?")
+
+
+@pytest.mark.parametrize("plain", [True, False])
+@pytest.mark.parametrize("task", ANSWERS)
+def test_our_own_references_pass(task, plain):
+    for seed in range(25):
+        example = Example("", task, *TASKS[task].draw(Random(seed), Slot(64, number=seed, plain=plain)))
+        assert objections(example, example.reference) == (None, False), example.reference
+
+
+@pytest.mark.parametrize("task", ANSWERS)
+def test_the_miniature_passes_in_its_own_voice(task):
+    question = TASKS[task].draw(Random(0), Slot(64, plain=True)).question
+    for seed in range(200):
+        example = Example("", task, (), question, guess(Random(seed), task))
+        text = voice(example, example.answer, seed % 4)
+        assert objections(example, text) == (None, False), text
+
+
+@pytest.mark.parametrize("loop", [" ", "1 + ", "- a\n", "hour hand ", "tile 1 is top left, ", "5 minutes ", "a", "1"])
+def test_a_looping_response_is_judged(loop):
+    for task, answer in ANSWERS.items():
+        text = loop * 100_000 + f"\\boxed{{{answer}}}"  # a quadratic check would never return
+        assert not filters.leaks(text)
+        assert {filters.is_bare(text), TASKS[task].contradicts(text, answer)} <= {True, False}

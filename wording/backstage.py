@@ -1,0 +1,168 @@
+"""The ways in which a revision gives away that it is one. Each pattern is one kind, and reads `prose`."""
+
+import re
+
+from wording.prose import any_of
+
+_START = r"(?: ^ | (?<=[.!?:;,(-]) ) \ *"  # of a line, a sentence or a clause
+_WORD = r"(?: [\w'-]{1,20} \ )"
+
+# What a model writes, and what it is asked for.
+_WRITING = any_of("""answer response solution attempt reasoning analysis explanation calculation conclusion assessment
+    interpretation derivation reply guess estimate submission""")
+_RESULT = any_of("count total tally time reading arrangement matrix placement ordering")
+_EITHER = rf"(?: {_WRITING} | {_RESULT} ) s?"
+
+_EARLIER = any_of("previous earlier original initial prior former old wrong incorrect mistaken erroneous flawed faulty")
+_HANDED = any_of("given provided supplied expected stated specified required target known official suggested desired")
+_MISTAKE = any_of("mistakes? errors? oversight confusion mix-?up miscount misreading slip discrepancy")
+_SAYS = any_of("""says? said states? stated shows? showed indicates? indicated gives? gave lists? listed mentions?
+    mentioned suggests? suggested confirms? notes? tells? told has had puts? places? placed counts? counted claims?""")
+
+# Everyday phrases that hold a telltale word. They are taken out before the search.
+INNOCENT = re.compile(
+    rf"""
+      \b as \ (?:an?|the|our|my) \ {_WORD}? reference \b (?! \ (?: {_SAYS} | {_WRITING} | does ) \b )
+    | \b (?:is|be) \ the \ reference \b (?! \ {_EITHER} )
+    | \b reference \ {any_of("point line mark marker frame number angle book object tile direction scale axis edge")}
+    | \b reference \ {any_of("level plane range value_of code shelf section desk librar card grid bar for position")}
+    | \b hints? \ (?:of|at) \b (?! \ \d )
+    | \b drafts? \ {any_of("beer ale horse animal tap pick board lager cider excluder stopper mark handle of_air")}
+    | \b (?:answer|solution) \ (?:choice|option)s?
+    | \b (?:given|provided) \ (?:time \ )? (?:format|form)
+    | \b {any_of("original initial")} \ (?:arrangement|placement|ordering) \b (?! \ (?:was|had|i) \b )
+    """,
+    re.VERBOSE,
+)
+
+_NAMES_AN_INPUT = rf"""
+      \b (?: the | your | this | per | {_HANDED} ) \ (?: reference | hints? ) \b   # "the reference lists", "your hint"
+    | \b (?: the | your | my | this | first | {_HANDED} | {_EARLIER} ) \ draft \b
+    | \b (?: reference | draft | hint | expert (?:'s)? ) \ (?: {_EITHER} | {_SAYS} | text | description ) \b
+    | {_START} (?: reference | draft | hint | feedback ) \ ? :
+    | \b (?: according\ to | based\ on | from | see | matches ) \ (?: reference | hint | draft ) \b
+    | \b ground [ -]? truth | \b answer \ key | \b gold \ (?: answer | label ) | \b (?: model | worked ) \ solution
+    | \b as \ hinted \b (?! \ (?:at\ )? by ) | \b hinted \ {_EITHER}
+    | \b (?: the | your | this ) \ feedback \b
+"""
+
+_NAMES_THE_GIVEN_ANSWER = rf"""
+      \b {_HANDED} \ (?: (?:correct|right|final|true) \ )? {_EITHER} \b            # "the given time"
+    | \b {_HANDED} \ (?:correct|right) \b
+    | \b (?: expected | required | target ) \ (?: number | result | order | output | value\ of\ \d ) \b
+    | \b {_EITHER} \ (?: (?:is|was|that\ was|has\ been|as|you|i\ was|we\ were) \ )?  # "the time is given as"
+      (?: given | provided | supplied | specified | gave ) \b (?! \ (?: by | in\ (?:hours|hh|the\ form) | below ) )
+    | \b (?: match\w* | agrees?\ with | consistent\ with | align\w*\ with | in\ line\ with | to\ fit | to\ reflect )
+      \ the \ (?: correct | right | true | actual ) \ {_EITHER} \b                 # "matches the correct total"
+    | \b (?: since | because | given\ that | given | knowing | know\ that | know ) \ the
+      \ (?: correct | right | true ) \ {_EITHER} \b
+    | \b (?: answer | total | count | time ) \ (?: is\ supposed | is\ meant | is\ said | is\ known | needs ) \ to \ be
+    | \b (?: i | we ) (?: \ was | \ were | \ am | \ are | 'm | 're | \ have\ been | 've\ been )
+      \ (?: told | informed | instructed | given\ (?:that|the\ (?:correct|right|{_EITHER})) ) \b
+"""
+
+_NAMES_THE_INSTRUCTIONS = rf"""
+      \b (?: your | these | per | per\ the | following\ the | follow\ the | to\ the | by\ the | with\ the | {_HANDED} )
+      \ (?: instructions? | guidelines ) \b (?! \ (?: on | printed | manual | sheet | booklet ) \b )
+    | \b the \ (?: instructions? | prompt ) \ (?: {_SAYS} | asks? | requires? | specif\w+ ) \b
+    | \b (?: your | in\ the | from\ the | to\ the ) \ prompt \b | \b your \ (?: note | message | comment | suggestion )
+    | \b as \ (?: instructed | directed ) \b (?! \ by )
+    | \b (?: minimal | smallest | fewest ) \ (?: edits? | changes ) \b
+"""
+
+_NAMES_AN_EARLIER_ATTEMPT = rf"""
+      \b {_EARLIER} ,? \ (?: (?: {_EARLIER} | final | boxed ) \ )? (?: {_EITHER} | list | version ) \b
+    | \b (?: my | your ) \ (?: first | last | {_EARLIER} ) \ (?: {_EITHER} | pass | try | thought | look | \d+ ) \b
+    | \b first \ (?: attempt | answer | response ) \b | \b your \ {_EITHER} \b
+    | \b (?: i | we ) (?: \ had | 'd )? \ (?: previously | initially | originally | earlier | first\ (?:thought|said) )
+    | \b (?: previously | initially | originally | earlier | at\ first ) ,? \ (?: i | we ) \b (?! \ (?:need|look) \b )
+    | \b (?: previously | initially | originally ) \ (?: {_SAYS} | read | missed | overlooked | omitted | thought
+      | identified | reported | assigned | assumed | given | uncounted | \d+ ) \b
+    | \b (?: i | we ) \ (?: {_SAYS} | wrote | thought | read ) \ {_WORD}{{0,4}} (?: earlier | previously | at\ first )
+    | \b (?: missed | overlooked | omitted | left\ out ) \ {_WORD}? (?: earlier | before | previously | initially )
+    | \b (?: the\ first | last ) \ time (?: \ around | [,.] ) | {_START} previously \b
+"""
+
+_ADMITS_A_MISTAKE = rf"""
+      \b apolog (?: y | ies | i[sz]e ) | \b sorry \b | \b oops | \b whoops | \b my \ (?: bad | {_WORD}? {_MISTAKE} ) \b
+    | \b (?: i | we ) \ (?: was | were | am | got\ {_WORD}{{1,3}} ) \ ? (?: wrong | mistaken | incorrect ) \b
+    | \b (?: i | we ) (?: \ had | \ have | 've | 'd | \ must\ have | \ may\ have | \ also )?
+      \ (?: missed | overlooked | forgot\w* | omitted | skipped | mistook | confused | swapped | mixed\ up | erred
+      | left\ out | failed\ to | double-counted | counted\ {_WORD}{{1,4}} twice ) \b
+    | (?<! avoid\ ) (?<! to\ ) (?<! be\ ) (?<! easily\ ) \b
+      mis (?: count | read | identifi | interpret | judg | calculat | label | plac | spok ) (?: l?ed | e )? \b
+    | \b (?: mistakenly | incorrectly | wrongly | erroneously ) \b | \b (?: over | under ) -? counted \b
+    | \b (?: made | was | been | is | fix\w* | correct\w* | found | see | spotted ) \ (?: an? | the | that | this )
+      \ {_WORD}? {_MISTAKE} \b (?! \ (?: bar | message | of | to ) )
+    | \b the \ (?: mistake | error ) \ (?: was | is | in | lay ) \b
+    | \b (?: that | this | which | it | {_EITHER} ) (?: \ was | \ is | 's | \ were )
+      \ (?: wrong | incorrect | mistaken | inaccurate | off\ by | not\ (?:quite\ )? (?:right|correct) (?! \ \w ) ) \b
+    | \b (?: was | were ) \ (?: missed | overlooked | omitted | counted\ twice | double-counted ) \b
+"""
+
+_CHANGES_ITS_MIND = rf"""
+      {_START} (?: (?:but|oh|no|ah|ok|okay) ,? \ )? (?: wait | hold\ on | hang\ on | hm+ )  # "But wait, ..."
+      (?= \ ? [,.!:-] | \ (?: a\ (?:moment|second|minute) | no | i | let | that | there | actually ) \b )
+    | (?: ^ | (?<=[.!?:(-]) ) \ * (?: but\ | no,\ | well,\ )? actually \b | \b actually ,
+    | \b (?: there\ are | there's | there\ is | {_EITHER} \ is ) \ actually \ \S
+    | \b (?: scratch | strike | disregard ) \ that \b | \b never \ ? mind \b | \b or \ rather \b | \b i \ meant? \b
+    | (?<=[.,-]\ ) no \ ? [,-] \ (?: it | that | make | there | the | \d ) | \b make \ that \ \w+ [.,]
+    | \b (?: i | we ) \ (?: now\ (?:see|reali[sz]e|notice|count|find) | (?:see|reali[sz]e)\ now | stand\ corrected )
+    | \b i \ reali[sz]ed? \b | \b in \ (?: hindsight | retrospect ) | \b after \ all [,.]
+"""
+
+_LOOKS_AGAIN = rf"""
+      \b (?: on | upon | after | at | with | taking | take ) \ (?: an? \ )?                # "on second look"
+      (?: second | another | further | fresh | more\ careful )
+      \ (?: look | thoughts? | glance | inspection | review | examination | reflection | consideration | pass ) \b
+    | \b (?: on | upon | after ) \ (?: a\ )? closer \ (?: look | inspection | examination | review | analysis )
+    | \b (?: on | upon ) \ (?: reflection | review ) , | \b a \ second \ look \b
+    | \b re -? (?: examin | evaluat | assess | check | count | consider | read | inspect | analy[sz] | calculat
+      | visit | think | do\b | look | verif ) \w*
+    | \b (?: look | check | count | review | examin | read | try | go | inspect ) (?: e | ing | ed )?
+      \ {_WORD}{{0,4}} (?: again | once\ more ) \b
+    | \b start (?: ing )? \ (?: over | again ) [,.:]
+"""
+
+_ANNOUNCES_A_REPAIR = rf"""
+      \b (?: corrected | revised | amended | rectified | redrafted ) \b (?! \ (?: edition | for ) \b )
+    | \b (?: updated | improved | fixed | repaired | adjusted | edited | modified | new | rewritten | refined )
+      \ (?: final\ )? (?: {_WRITING} | count | total | reading | arrangement | matrix | list | version ) \b
+    | \b (?: revision | revising | revise ) \b
+    | {_START} (?: corrections? | edits? | update | fix | changes? | changed | what\ changed ) \ ? [:)]
+    | \b (?: (?:after|with|for|needs?) \ (?:the\ |this\ |that\ |a\ )? | (?:my|your|one|small|quick)\ ) corrections? \b
+    | \b (?: corrections? | changes | edits ) \ (?: made | needed | applied | i\ made )
+    | \b (?:summary|list)\ of\ changes
+    | \b (?: let's | let\ me | let\ us | i'll | i\ will | i\ must | i\ should | need\ to | to )
+      \ (?: correct | amend | rectify | (?:fix|update|adjust)\ (?:that|this|it|my|the\ {_EITHER}) \b ) \b
+    | \b correcting \b (?! \ for ) | \b (?: fixing | updating | adjusting ) \ (?: that | this | my | the\ {_EITHER} ) \b
+    | \b i (?: \ have | 've )? \ (?: changed | fixed | updated | adjusted | added | removed | replaced | moved ) \b
+    | \b (?: changed | updated | adjusted | {_EITHER} \ (?:changes|goes) ) \ {_WORD}{{0,3}} from \ \S+ \ to \b
+    | \b was \ [\d:]+ ,? \ (?: but\ )? (?: (?:it\ )? is\ )? now \b | \( (?: was | not | instead\ of ) \ [\d:]+ \)
+    | \( (?: added | new | fixed | updated | changed | unchanged | removed | missed | newly\ \w+ ) \)
+    | \b (?: should\ (?:be|read|have\ been) | (?:total|count|answer)\ is ) \ [\d:]+ ,?     # "should be 5, not 4"
+      \ (?: not | instead\ of | rather\ than ) \ \d
+    | \b should \ have \ (?: been | said | counted | read ) \b
+    | \b (?: the\ rest | everything\ else | {_WRITING} ) \ (?: is | remains | stays ) \ unchanged
+"""
+
+_ANSWERS_THE_USER = rf"""
+      \b thank (?: s | \ you ) \ for \b | \b good \ (?: catch | point ) \b
+    | \b you (?: \ are | 're | \ were ) \ (?: \w+ly\ | quite\ )? (?: right | correct ) \b
+    | \b you (?: \ have | 've )? \ (?: mentioned | said | stated | noted | pointed | indicated | suggested | provided
+      | gave | told | specified | supplied ) \b
+    | \b as \ (?: pointed\ out | you\ (?:say|note|point) ) | \b the \ user \ {_SAYS} \b
+"""
+
+_KINDS = (
+    _NAMES_AN_INPUT,
+    _NAMES_THE_GIVEN_ANSWER,
+    _NAMES_THE_INSTRUCTIONS,
+    _NAMES_AN_EARLIER_ATTEMPT,
+    _ADMITS_A_MISTAKE,
+    _CHANGES_ITS_MIND,
+    _LOOKS_AGAIN,
+    _ANNOUNCES_A_REPAIR,
+    _ANSWERS_THE_USER,
+)
+BACKSTAGE = re.compile("|".join(_KINDS), re.VERBOSE | re.MULTILINE)

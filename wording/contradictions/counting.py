@@ -1,0 +1,203 @@
+"""What a count says of its total: outright, in a sum, in a list or in subtotals."""
+
+import re
+from collections import defaultdict
+from itertools import accumulate
+
+from wording.prose import any_of, prose, sentences
+from wording.spelling import in_digits
+
+_N = r"(?<![\w.])(\d{1,4})(?!\w|[.,]\d)"
+_ITEM = re.compile(r"( *)(?:(\d{1,3})[.)]|-) (.*)")
+
+# Numbers that count nothing: "row 2", "the red one", "two groups", "(120, 45)".
+_GROUPS = any_of("rows? columns? groups? sides? clusters? shelves lines areas parts")
+_LABEL = re.compile(
+    rf"""
+      \b {any_of("step row column group number no[.] shelf layer level")} \ \d+
+    | \b \d+ [ -] (?: {_GROUPS} | o'clock | pointed | points | legs ) \b
+    | \b (?: the | this | that | each | which ) \ (?: [a-z-]+\ )?? 1 \b | \b 1 \ (?: by\ 1 | at\ a\ time | another )
+    | \( \d+ , \ ? \d+ \)
+    """,
+    re.VERBOSE,
+)
+_SUM = re.compile(r"(?<![\d.])((?:\d{1,4}[a-z ()]{0,30}\+ ?){1,30}\d{1,4})[a-z ()]{0,30}= ?(\d{1,4})")
+_TOTAL = re.compile(
+    rf"""
+      \b (?: total\w* | count | tally | number\ of | altogether | in\ all | together ) \b
+      (?: [^\d.\n]{{0,50}}? (?: \b (?: is | are | of | to | see | have | makes? | gives? ) | [:=] ) )? ,? \ {_N}
+      (?! \ ? [-+x] \ ? \d )
+    | {_N} \ (?: [a-z-]+\ ){{0,5}}? (?: in\ total | in\ all | altogether | total | overall ) \b (?! \ of | : )
+    | \b (?: so | therefore | thus | hence ) ,? \ (?: there\ (?:are|is) | i\ see | we\ have | the\ \w+\ \w+s ) \ {_N}
+    | (?: \b (?: makes | making | gives | giving | leaves | leaving | up\ to ) (?: \ us )? | = ) \ {_N} (?! \ ? [-+x] )
+    """,
+    re.VERBOSE,
+)
+_OPENING = re.compile(rf"\b{any_of('there_are there_is see count counted shows contains find')} {_N}")
+
+# Words after which what was named need not be what is counted.
+_LEAVES_OUT = re.compile(
+    r"""
+      n't | \b not \b (?! \ (?: fully | entirely | completely ) )
+    | \b (?: exclud | ignor | leav\w+\ out | except | minus | subtract | remov | discount | rather\ than | instead )
+    | \b (?: reflection | duplicate | same\ (?:as|1) | already | distractor )
+    """,
+    re.VERBOSE,
+)
+_SELECTS = re.compile(r"\b(?:only|of (?:these|those|which|them)|among|out of|but|however|the rest|others are)\b")
+_ADDS = re.compile(r"\b(?:plus|another|also|more|additional\w*|in addition|as well)\b")
+_MULTIPLIES = re.compile(
+    r"\b(?:each|every|per|pairs?|couple|dozen|both|twice|times|x|by \d|\d ?x ?\d|it of|\d \w+ of \d)\b"
+)
+_UNNUMBERED = re.compile(r"\b(?:several|some|many|few|multiple|group|cluster|bunch|stack|pile|they|these|all|are)\b")
+
+_STEP = re.compile(
+    rf"""
+    ^ (?: (?: first | next | then | finally | now ) ,? \ )?
+    (?: {any_of("identif count look scan examin check verif locat observ find list add sum determin analy inspect")}
+      | {any_of("confirm start begin focus note review conclu understand defin search tall ensur distinguish mark")}
+      | {any_of("exclud ignor divid mov go_ make_ keep compar calculat consider recogni separat work read report")}
+      | (?: step | we | i | let's | it | to | the\ (?:image|picture|photo|question|task|scene) | answer | result ) \b )
+    """,
+    re.VERBOSE,
+)
+_CLOSING = re.compile(r"^(?:so|therefore|thus|in total|altogether|no other|nothing)\b|^(?:\w+ )?total\b|\d ?=")
+_ONE = re.compile(r"\b(?:an?|another|the (?:other|last)|second|third|fourth|fifth)\b")
+
+
+def counting_contradicts(reasoning: str, answer: str) -> bool:
+    r"""A stated total, a sum, a list or the subtotals come to another number than the answer.
+
+    >>> counting_contradicts("On the shelf:\n- a jar\n- a tin\n- a bottle", "5")
+    True
+    >>> counting_contradicts("Three stand on the left and two on the right, so there are 6.", "6")
+    True
+    >>> counting_contradicts("1. Look at each bank.\n2. Count:\n   - three geese\n   - two geese", "5")
+    False
+    """
+    total, text = int(answer), _LABEL.sub("it", in_digits(prose(reasoning)))
+    text = re.sub(r"\banswer(?: is|:) \d+", "", text)
+    if _adds_up_wrongly(text) or _states_another_total(text, total):
+        return True
+
+    lines = text.split("\n")
+    if any(map(_ITEM.match, lines)):
+        return _lists_disagree(lines, total)
+    return _prose_disagrees(text, total)
+
+
+def _numbers(text: str) -> list[int]:
+    return [int(number) for number in re.findall(_N, text)]
+
+
+def _adds_up_wrongly(text: str) -> bool:
+    """As in "3 + 4 = 8". Lines with other arithmetic are let be."""
+    lines = [line for line in text.split("\n") if "=" in line and not re.search(r"[\d)] ?[-x/] ?[\d(]", line)]
+    return any(sum(_numbers(terms)) != int(result) for line in lines for terms, result in _SUM.findall(line))
+
+
+def _states_another_total(text: str, total: int) -> bool:
+    """The last total stated is another, is no subtotal, and nothing is added or left out after it."""
+    matches = list(_TOTAL.finditer(text))
+    if not matches:
+        return False
+    stated = [int(match[match.lastindex or 0]) for match in matches]
+    rest = text[matches[-1].end() :]
+    goes_on = _numbers(rest) or _ADDS.search(rest) or _LEAVES_OUT.search(rest) or _SELECTS.search(rest)
+    return stated[-1] != total and sum(stated) != total and not goes_on
+
+
+def _lists_disagree(lines: list[str], total: int) -> bool:
+    """There is a list of objects, and neither one list nor all together come to the total."""
+    lists, after = _lists(lines)
+    lists = [items for items in lists if not any(map(_STEP.match, items))]
+    everything = [item for items in lists for item in items]
+    if len(everything) < 2 or _LEAVES_OUT.search(" ".join([*everything, after])) or _SELECTS.search(after):
+        return False
+    if _ADDS.search(after) and not re.search(r"\bno (?:more|additional)", after):
+        return False
+    readings = [_totals_of(items) for items in (*lists, everything)]
+    return all(totals and total not in totals for totals in readings)
+
+
+def _lists(lines: list[str]) -> tuple[list[list[str]], str]:
+    """The lists, and the text that follows the last item. An item with a list of its own may be a mere heading."""
+    lists: dict[tuple[int, int], list[str]] = defaultdict(list)  # by the line that heads them, and their depth
+    parents: list[tuple[int, int]] = []  # the depth and line of each item that is still open
+    heading = last = -1
+    for i, line in enumerate(lines):
+        item = _ITEM.match(line)
+        if not item:
+            if not line.startswith(" "):
+                heading, parents = i, []
+            continue
+
+        # A dash under a numbered item belongs to it, even without an indent.
+        depth = 2 * len(item[1]) + (not item[2])
+        parents = [parent for parent in parents if parent[0] < depth]
+        if not _CLOSING.search(item[3]):
+            lists[parents[-1][1] if parents else heading, depth].append(item[3])
+            last = i
+        parents.append((depth, i))
+
+    # "1. Left bank:" only heads its own list, unless that list describes a single object.
+    found = list(lists.values())
+    headings = {lines[head].split(maxsplit=1)[-1] for head, _ in lists if head >= 0 and _ITEM.match(lines[head])}
+    leaves = [[item for item in items if item not in headings] for items in found]
+    outer = [items for items in found if set(items) & headings and not any(map(_STEP.match, items))]
+    if outer:
+        return [[item for items in leaves for item in items], *outer, *filter(None, leaves)], " ".join(
+            lines[last + 1 :]
+        )
+    return list(filter(None, leaves)), " ".join(lines[last + 1 :])
+
+
+def _totals_of(items: list[str]) -> set[int]:
+    """What a list may come to, if each item is an object or a subtotal. Empty if that cannot be told."""
+    items = [re.sub(r"^([a-z]+ ){1,2}\d+(?=:| -| is| \(|$)", "it", item) for item in items]  # "cat 2: on the sofa"
+    counts = []
+    for item in items:
+        numbers = _numbers(item)
+        is_plural = _UNNUMBERED.search(item) or re.match(r"(?!an? |it )(?:\w+ )?\w+[^su\W]s\b", item)
+        if _MULTIPLIES.search(item) or (is_plural and not numbers):
+            return set()
+        counts.append(numbers or [0 if re.search(r"\b(?:no|none|empty)\b", item) else 1])
+
+    # An item may hold several numbers, or a number that describes it: "a dog with 2 spots".
+    totals = {sum(c[0] for c in counts), sum(c[-1] for c in counts), sum(map(sum, counts))}
+    totals.add(sum(map(sum, counts)) + sum(len(re.findall(r"\band (?:an?|another)\b", item)) for item in items))
+    leading = [re.search(rf"(?:^|: |\bare |\bhas |\bholds |- ){_N}", item) for item in items]
+    if not all(leading):
+        totals.add(sum(int(match[1]) if match else 1 for match in leading))
+    return totals
+
+
+def _prose_disagrees(text: str, total: int) -> bool:
+    """The numbers in running text, or the things that it names one by one, cannot come to the total."""
+    if _LEAVES_OUT.search(text) or _SELECTS.search(text):
+        return False
+    text = _TOTAL.sub("", text)
+
+    # "I see a drum, a doll and a ball", with or without a number before it.
+    named = [parts for sentence in sentences(text) if (parts := _named_singly(sentence))]
+    if len(named) == 1 and len(sentences(text)) <= 2 and not _ADDS.search(text.replace("another", "")):
+        if len(named[0]) < total and _numbers(text) in ([], [total]) and not _MULTIPLIES.search(text):
+            return True
+
+    # A total that opens its own breakdown is no part of it: "6 cats: 3 on the left and 2 on the right".
+    text = re.sub(rf"\b{total} [a-z ]{{1,50}}:(?=[^.]{{0,200}}\d[^.]{{0,200}}\d)", "", text)
+    numbers = _numbers(text)[:50]
+    if _MULTIPLIES.search(text) or not (len(numbers) > 1 or (numbers and _OPENING.search(text))):
+        return False
+
+    # Some run of the numbers must come to the total, as others may be of other things. "Another" may add one.
+    ones = len(_ONE.findall(re.sub(r":.*", "", text) if len(numbers) == 1 else text))
+    runs = {run for start in range(len(numbers)) for run in accumulate(numbers[start:])}
+    return total not in runs and not 0 < total - sum(numbers) <= ones
+
+
+def _named_singly(sentence: str) -> list[str]:
+    """The parts of "...: a drum, a doll and a ball", if it is such a sentence."""
+    listing = re.search(r"(?::|\bsee|\bthere is) (an? .*)", sentence)
+    parts = re.split(r",? and |, ", listing[1].strip(" ,")) if listing else []
+    return parts if len(parts) > 1 and all(re.match(r"(?:an?|another) ", part) for part in parts) else []

@@ -1,0 +1,48 @@
+"""A response as plain prose, which is what the word patterns read."""
+
+import re
+import unicodedata
+
+from wording.spelling import BOX, STYLE, last_box
+
+MAX_PROSE = 20_000  # characters, more than the longest response; the bound keeps every pattern quick
+_MARKUP = re.compile(r"\\[()\[\]]|[*_`#${}\"“”]")
+_SIGNS = {"’": "'", "–": "-", "—": " - ", "•": "-", "→": "->", "×": " x ", "\\times": " x ", "\r": "", "\t": "    "}
+
+
+def any_of(words: str) -> str:
+    """A pattern for any one of these words. An underscore stands for a space.
+
+    >>> any_of("wait hold_on")
+    '(?:wait|hold[ ]on)'
+    """
+    return "(?:" + "|".join(words.split()).replace("_", "[ ]") + ")"
+
+
+def prose(response: str, box: str = "") -> str:
+    r"""Lower-case text without Markdown or LaTeX styling, and with `box` in place of the last box. Indents stay.
+
+    >>> prose("* **Hour  hand:** at \\(4\\), so \\boxed{4}", box="?")
+    '- hour hand: at 4, so ?'
+    """
+    if (answer := last_box(response)) is not None:
+        *_, opening = BOX.finditer(response)
+        response = response[: opening.start()] + box + response[opening.end() + len(answer) + 1 :]
+    text = unicodedata.normalize("NFKC", response[:MAX_PROSE])
+    for sign, spelling in _SIGNS.items():
+        text = text.replace(sign, spelling)
+
+    # A star is a bullet or a product. Any other is emphasis.
+    text = re.sub(r"(?m)^( *)[*+] ", r"\1- ", text)
+    text = re.sub(r"(?<=\d) ?\* ?(?=\d)", " x ", text)
+    text = _MARKUP.sub("", STYLE.sub("", text)).lower()
+
+    # One space between words, and no empty lines.
+    lines = [line for line in text.split("\n") if line.strip()]
+    indents = [min(12, len(line) - len(line.lstrip())) for line in lines]
+    return "\n".join(" " * indent + " ".join(line.split()) for indent, line in zip(indents, lines))
+
+
+def sentences(text: str) -> list[str]:
+    """A line's end also ends a sentence."""
+    return [sentence.strip() for sentence in re.split(r"[.!?;](?:\s|$)|\n", text) if sentence.strip()]

@@ -1,0 +1,128 @@
+"""Numbers and formulas in one spelling, and their units."""
+
+import re
+import unicodedata
+from fractions import Fraction
+
+from wording.spelling import HEDGE, MAX_BOX, STYLE
+
+# Each unit's spellings; the first is its name.
+_UNIT_SPELLINGS = """
+    ° degree deg | °c celsius °celsius | °f fahrenheit °fahrenheit | rad radian | % percent pct
+    usd dollar | € eur euro | £ gbp | ¥ yen yuan 元 | ₹ rupee rs | ¢ cent
+    mm millimeter millimetre | cm centimeter centimetre | m meter metre | km kilometer kilometre | nm | μm
+    in inch inches " | ft foot feet ' | yd yard | mi mile | unit
+    mg milligram | g gram | kg kilogram | lb pound | oz ounce | ml milliliter millilitre | l liter litre
+    ms millisecond | s sec second | min minute | h hr hour | day | week | month | yr year
+    mph | km/h kph kmh | n newton | j joule | kj | w watt | kw | kwh | v volt | hz hertz | pa | kpa | ω ohm | mol
+"""
+_UNITS = {spelling: unit.split()[0] for unit in re.split(r"[|\n]", _UNIT_SPELLINGS) for spelling in unit.split()}
+_CURRENCY = re.compile(r"([-+]?) ?(usd|[€£¥₹]|rs\.?) ?(.+)")
+_CHANGES_THE_VALUE = re.compile(
+    r"\b(?:[bt]r?illions?|bn|lakh|crore|pi|sqrt|root|squared|cubed|factorial|times|and|sin|cos|tan|log|approx"
+    r"|halves|thirds?|quarters?|(?:four|fif|six|seven|eigh|nin|ten|hundred)ths?)\b"
+)
+_SYMBOLS = {
+    r"\^ ?\{? ?\\circ ?\}?|\\(?:text)?degree|\\circ|º": "°",
+    r"\\pi(?![a-z])|(?<![A-Za-z])pi\b": "π",
+    r"\\sqrt|\bsqrt": "√",
+    r"\\(?:times|cdot)(?![a-z])|·|(?<=[\d)]) ?\* ?(?=[\d(])": "×",
+    r"\\leq?(?![a-z])|<=": "≤",
+    r"\\geq?(?![a-z])|>=": "≥",
+    r"\\angle": "∠",
+    r"\\infty": "∞",
+    r"\\euro": "€",
+    r"\\pounds": "£",
+    r"–": "-",
+}
+_GROUP = r"\{([^{}]*)\}"
+_NUMBER = r"(?:[1-9]\d{0,2}(?:[, ]\d{3})+|[1-9]\d*|0|(?=\.\d))(?:\.\d+)?"  # "007" is a code, and no number
+
+
+def formula(text: str) -> str:
+    r"""LaTeX as it would be typed on one line, with the brackets that keep its meaning.
+
+    >>> formula(r"\frac{x+1}{2\pi}"), formula(r"2\frac{1}{2}"), formula(r"\sqrt{3+4}^\circ")
+    ('(x+1)/(2π)', '2 1/2', '√(3+4)°')
+    """
+    text = re.sub(rf"{STYLE.pattern} ?{_GROUP}", r" \1 ", text[:MAX_BOX])
+    for pattern, symbol in _SYMBOLS.items():
+        text = re.sub(pattern, symbol, text)
+    text = re.sub("[¼-¾⅐-⅞]", lambda match: " " + unicodedata.normalize("NFKC", match[0]).replace("⁄", "/"), text)
+    text = re.sub(r"\\[dt]?frac ?(\d)(\d)", r"\\frac{\1}{\2}", text)
+
+    # A dollar sign that opens no formula is a currency.
+    text = text.replace("\\$", "usd ")
+    if text.count("$") == 1:
+        text = text.replace("$", "usd ")
+
+    # From the innermost group outwards.
+    for _ in range(text.count("{")):
+        text = re.sub(rf"([√^]) ?{_GROUP}", lambda match: match[1] + _bracketed(match[2]), text)
+        text = re.sub(rf"(\d ?)?\\[dt]?frac ?{_GROUP} ?{_GROUP}", _quotient, text)
+    return re.sub(r"([√^])\((\d+|[a-z])\)", r"\1\2", text)
+
+
+def _bracketed(term: str) -> str:
+    term = term.strip()
+    return term if re.fullmatch(r"-?√?(?:[\d.]+|\w)", term) else f"({term})"
+
+
+def _quotient(match: re.Match[str]) -> str:
+    whole, above, below = match.groups()
+    above = f"({above.strip()})" if re.search(r"\S ?[-+/]", above) else above.strip()
+    return f"{whole.strip() + ' ' if whole else ''}{above}/{_bracketed(below)}"
+
+
+def value_of(text: str) -> Fraction | None:
+    """The exact value of a number, a fraction or a mixed number.
+
+    >>> [str(value_of(text)) for text in ("1,200.50", "-2 1/2", "007", "1/0")]
+    ['2401/2', '-5/2', 'None', 'None']
+    """
+    match = re.fullmatch(rf"([-+]?) ?(?:(\d+) (?=\d+/))?({_NUMBER})(?: ?/ ?({_NUMBER}))?", text)
+    if not match:
+        return None
+    sign, whole, above, below = (re.sub("[, ]", "", part or "") for part in match.groups())
+    if Fraction(below or 1) == 0:
+        return None
+    value = int(whole or 0) + Fraction(above) / Fraction(below or 1)
+    return -value if sign == "-" else value
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """An amount, and the name of its unit or of what it counts. That is empty if there is none.
+
+    >>> [split_unit(text) for text in ("€5", "25π square metres", "6 cats", "5x", "5 million")]
+    [('5', '€'), ('25π', 'm^2'), ('6', 'cat'), ('5x', ''), ('5 million', '')]
+    """
+    if money := _CURRENCY.fullmatch(text):
+        amount, unit = split_unit(money[3])
+        currency = _UNITS[money[2].rstrip(".")]
+        return money[1] + (amount if unit == currency else money[3]), currency
+
+    match = re.fullmatch(r"(.*?[\dπ)])( ?)((?:[^\d^()+=π√×-]|\^[23])+)", text)
+    if not match:
+        return text, ""
+    amount, space, rest = match.groups()
+    if unit := _unit_name(rest):
+        return amount, unit
+    is_a_noun = space and re.fullmatch(r"[a-z]{3,}(?: [a-z]+){0,3}", rest)
+    if is_a_noun and not HEDGE.search(rest) and not _CHANGES_THE_VALUE.search(rest):
+        return amount, rest.removesuffix("s")
+    return text, ""
+
+
+def _unit_name(text: str) -> str | None:
+    """The one name of a unit that may be squared, cubed, or per another."""
+    text = re.sub(r"^(?:°|degrees?) ?(c|f|celsius|fahrenheit)$", r"°\1", text.strip()).replace("per cent", "%")
+    text = re.sub(r"^(?:square|sq\.?) (.+)|(.+) squared$", r"\1\2^2", text)
+    text = re.sub(r"^cubic (.+)|(.+) cubed$", r"\1\2^3", text)
+    names = []
+    for part in re.split(r" ?/ ?| per ", text):
+        word, hat, power = part.partition("^")
+        name = _UNITS.get(word.strip()) or _UNITS.get(word.strip().removesuffix("s"))
+        if not name:
+            return None
+        names.append(name + hat + power)
+    return "/".join(names).replace("mi/h", "mph")
