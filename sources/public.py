@@ -1,19 +1,15 @@
 """The paper's public sources of training data, each as the rows of an ordinary table."""
 
-import hashlib
 import re
-import urllib.error
-import urllib.request
 from collections.abc import Sequence
-from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 
-import records
 from legacy import moved
 from sources.images import find_photos
 from sources.tables import Rows
 from terminal import UserError, need
+from wording.templates import question
 
 HUB = {  # ids move; --hub NAME=ID replaces one
     "pixmo": "allenai/pixmo-count",
@@ -27,7 +23,6 @@ HUB = {  # ids move; --hub NAME=ID replaces one
     "RealWorldQA": "lmms-lab-encoder/RealWorldQA",
     "ScienceQA": "lmms-lab-encoder/ScienceQA",
 }
-MAX_DOWNLOAD = 50 * 2**20  # bytes of one linked image
 
 
 def hub_ids(overrides: Sequence[str]) -> dict[str, str]:
@@ -62,7 +57,7 @@ def standard_clocks(rows: Rows) -> Rows:
         if "type" not in row or "question" not in row or "reference" in row:
             yield where, row
         elif row["type"] == "base":
-            yield where, row | {"question": None}
+            yield where, row | {"question": question("clock")}
         else:
             yield where, {"skip": "their type is not base (in a table of your own, rename that column)"}
 
@@ -75,31 +70,4 @@ def clock_files(folder: Path) -> Rows:
             yield str(path), {"skip": "they are not named HH_MM_SS"}
 
 
-def download(url: str, sha256: str | None, folder: Path) -> Path:
-    """A linked image, fetched once. A link that is gone or has changed is remembered, and not asked again."""
-    path = folder / "downloads" / records.digest(url, sha256)
-
-    def fetch() -> str | None:
-        try:
-            with urllib.request.urlopen(url, timeout=20) as reply:
-                data = reply.read(MAX_DOWNLOAD + 1)
-        except (OSError, ValueError, HTTPException) as error:
-            if isinstance(error, urllib.error.HTTPError) and error.code < 500 and error.code != 429:
-                return f"dead link ({error.code})"
-            raise UserError(f"dead link ({error})") from None  # it may come back
-        if len(data) > MAX_DOWNLOAD:
-            return f"over the limit of {MAX_DOWNLOAD >> 20} MiB"
-        if sha256 and hashlib.sha256(data).hexdigest() != sha256.lower():
-            return "the linked image has changed"
-        with records.atomically(path) as partial:
-            partial.write_bytes(data)
-        return None
-
-    if not re.match("https?://", url):
-        raise UserError("not an http(s) link")
-    if problem := records.once(path.with_suffix(".json"), fetch):
-        raise UserError(problem)
-    return path
-
-
-moved(__name__, {"sources.coco": "coco=counts PLURALS"})
+moved(__name__, {"sources.coco": "coco=counts PLURALS", "sources.downloads": "download MAX_DOWNLOAD"})

@@ -1,0 +1,98 @@
+"""Which rows are trained on and which are held out. A picture, or a copy of it, belongs on one side."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from sources.images import Look
+from tasks import Example
+from terminal import UserError, say
+
+Keyed = tuple[Example, list[str | Look]]  # rows that share a key stay together; a Look is shared with its copies
+
+
+def split(keyed: Sequence[Keyed], n: int, eval_n: int) -> tuple[list[Example], list[Example]]:
+    """Hold out `eval_n` rows, or fewer if rows are few. Rows that share a picture or a clock time stay together."""
+    spare = max(len(keyed) // 2, len(keyed) - n)  # training keeps half of the rows, or all `n` that it asked for
+
+    # Pages of one form all look like copies of each other. Then only identical pictures can be kept together.
+    groups = _groups(keyed, copies=True)
+    may_leak = max(map(len, groups), default=0) > 0.9 * len(keyed)
+    if may_leak:
+        groups = _groups(keyed, copies=False)
+
+    # Rows of several pictures may be chained, each sharing one with the next. Then only equal sets can.
+    if len(groups) < 2:
+        sets = [sorted(key.digest for key in keys if isinstance(key, Look)) for _, keys in keyed]
+        groups = _groups([(example, [str(digests)]) for (example, _), digests in zip(keyed, sets)], copies=False)
+    if len(groups) < 2:
+        raise UserError("all rows share one image, so none can be held out. Give at least two.")
+
+    wanted = max(min(eval_n, spare), min(map(len, groups)))
+    train, test = list[Keyed](), list[Keyed]()
+    for group in groups:
+        side = test if len(test) + len(group) <= wanted else train
+        side.extend(keyed[row] for row in group)
+    if len(test) != eval_n:
+        say(f"Holding out {len(test)} of {len(keyed)} rows, not {eval_n}: rows are few, or share images.")
+    if may_leak:
+        warn_of_leaks(train[:n], test)
+    return [example for example, _ in train[:n]], [example for example, _ in test]
+
+
+def warn_of_leaks(train: Sequence[Keyed], test: Sequence[Keyed]) -> None:
+    """For a split that we did not choose. There, two photos of clocks may well show the same time."""
+    keyed = [(example, [key for key in keys if key != example.answer]) for example, keys in (*train, *test)]
+    groups = _groups(keyed, copies=True)
+    leaked = [row for group in groups if group[0] < len(train) for row in group if row >= len(train)]
+    if leaked:
+        say(
+            f"Warning: {len(leaked)} of the {len(test)} held-out rows show an image that is also in the training rows, "
+            f"or looks like a copy of one (first: {keyed[min(leaked)][0].images[0]}). The gain will be overstated."
+        )
+
+
+def _groups(keyed: Sequence[Keyed], copies: bool) -> list[list[int]]:
+    """The numbers of the rows that must stay together, in the order of the rows."""
+    leader: dict[str, str] = {}
+
+    def root(key: str) -> str:
+        while leader.setdefault(key, key) != key:
+            leader[key] = leader[leader[key]]
+            key = leader[key]
+        return key
+
+    # Join the keys of each row, and each picture with its copy.
+    names = [[key.digest if isinstance(key, Look) else key for key in keys] for _, keys in keyed]
+    pairs = [(keys[0], key) for keys in names for key in keys[1:]]
+    if copies:
+        looks = {key.digest: key for _, keys in keyed for key in keys if isinstance(key, Look)}
+        pairs += _copies(list(looks.values()))
+    for one, other in pairs:
+        leader[root(other)] = root(one)
+
+    groups = defaultdict(list)
+    for row, keys in enumerate(names):
+        groups[root(keys[0])].append(row)
+    return list(groups.values())
+
+
+def _copies(looks: Sequence[Look]) -> list[tuple[str, str]]:
+    """Each picture with its nearest earlier one, if their thumbnails nowhere differ by an eighth of the contrast."""
+    if not looks:
+        return []
+    thumbnails = np.stack([np.frombuffer(look.thumbnail, np.uint8) for look in looks]).astype(np.float32)
+    centred = thumbnails - thumbnails.mean(0)  # which keeps the squares small enough for float32
+    squares = (centred**2).sum(1)
+    pairs = []
+    for start in range(1, len(looks), 256):
+        stop = min(start + 256, len(looks))
+        distances = squares[:stop] - 2 * centred[start:stop] @ centred[:stop].T  # less a constant in each row
+        for i, row in enumerate(distances, start):
+            nearest = int(row[:i].argmin())
+            difference = np.abs(thumbnails[i] - thumbnails[nearest]).max()
+            contrast = np.ptp(thumbnails[i, :1024])  # of its first part, which is grey
+            if difference < contrast / 8 and looks[i].shows == looks[nearest].shows:
+                pairs.append((looks[nearest].digest, looks[i].digest))
+    return pairs

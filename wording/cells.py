@@ -1,0 +1,172 @@
+"""What other tools write into a cell: lists, image tags, and replies that mark their answer."""
+
+import ast
+import json
+import re
+import warnings
+from contextlib import suppress
+from itertools import count
+from typing import Any
+
+from wording.spelling import BOX, last_box
+
+# Lists
+
+_LITERAL = re.compile(
+    r"""
+    ( '(?:[^'\\]|\\.)*+'? | "(?:[^"\\]|\\.)*+"? | \} )  # a string, or the end of an object
+    ( \s+ (?=['"{]) )?                                  # and then another, as NumPy prints them: with no comma
+    """,
+    re.VERBOSE,
+)
+
+
+def written_out(cell: Any) -> Any:
+    """The list or object that a cell spells as JSON, Python or NumPy would. Any other cell comes back as it is.
+
+    >>> [written_out(cell) for cell in ('["a", 1.50]', "['a', 'b']", "['a' 'b']", "[0, 1)")]
+    [['a', '1.50'], ['a', 'b'], ['a', 'b'], '[0, 1)']
+    """
+    if not isinstance(cell, str) or cell[:1] + cell[-1:] not in ("[]", "{}"):
+        return cell
+    with suppress(ValueError, RecursionError):
+        return json.loads(cell, parse_float=str)
+    with_commas = _LITERAL.sub(lambda match: match[1] + ("," if match[2] else ""), cell)
+    with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        with warnings.catch_warnings(action="ignore"):  # of the backslashes in LaTeX
+            value = ast.literal_eval(with_commas)
+        return value if isinstance(value, list | dict) else cell
+    return cell
+
+
+# Options
+
+_LETTER = re.compile(r"\(([A-Za-z])\)|([A-Z])[.):](?!\S)|([A-Za-z])[.)]?$")
+
+
+def leading_letter(text: str) -> tuple[str, str]:
+    """An option's letter, if the text starts with one, and the rest.
+
+    >>> [leading_letter(text) for text in ("(b) two", "B. two", "b", "A cat")]
+    [('B', 'two'), ('B', 'two'), ('B', ''), ('', 'A cat')]
+    """
+    match = _LETTER.match(text)
+    if not match:
+        return "", text
+    return (match[1] or match[2] or match[3]).upper(), text[match.end() :].strip()
+
+
+def split_options(text: str) -> list[str]:
+    """
+    >>> [split_options(text) for text in ("1,000 | 2,000", "A. one, B. two", "[one, two]", "[1 2]")]
+    [['1,000', '2,000'], ['A. one', 'B. two'], ['one', 'two'], ['1', '2']]
+    """
+    separators = [r"\n", r"[,;|]? (?=\(?[B-J][.):] )", r"\|", ";", ", ", ","]
+    if not leading_letter(text)[0]:
+        del separators[1]
+    if text.startswith("[") and text.endswith("]"):
+        text, separators = text[1:-1], [*separators, " "]
+    for separator in separators:
+        options = [option.strip() for option in re.split(separator, text) if option.strip()]
+        if len(options) > 1:
+            return options
+    return [text]
+
+
+# Questions
+
+_IMAGE_TAG = re.compile(r"<\|?image[ _]?(\d\d?)?\|?>|<\|vision_start\|><\|image_pad\|><\|vision_end\|>", re.IGNORECASE)
+_IMAGE_TAGS = re.compile(rf"(?:(?:{_IMAGE_TAG.pattern})\s*)+", re.IGNORECASE)
+ANOTHER_TIME = re.compile(  # than the one that the dial shows
+    r"\b(?:after|before|later|earlier|ago|will|would|add|subtract|ahead|behind|fast|slow|mirror\w*)\b", re.IGNORECASE
+)
+_SENTENCE_END = re.compile(r"(?<=[.?!]\s)|(?<=\n)")
+_OTHER_FORMAT = re.compile(
+    r"""
+    </?(?:think|answer)>                                    # R1's tags
+    | ^Answer\ the\ question\ using\ a\ single\ word        # LLaVA's two closing lines
+    | ^Answer\ with\ the\ option's\ letter\ from
+    | ^You\ are\ a\ helpful\ assistant\.?\s*$               # a system turn that says nothing
+    """,
+    re.VERBOSE,
+)
+
+
+def without_image_tags(text: str, images: int) -> str:
+    """A prompt shows its images first. So a tag that only places one goes, and a tag in a sentence becomes its name.
+
+    >>> without_image_tags("<image>How many?", 1), without_image_tags("What is in <image 1>?", 1)
+    ('How many?', 'What is in the image?')
+    >>> without_image_tags("Is <image> larger than <image>?", 2)
+    'Is Image 1 larger than Image 2?'
+    """
+    numbers = count(1)
+
+    def replace(run: re.Match[str]) -> str:
+        written = _IMAGE_TAG.findall(run[0])
+        names = [f"Image {number or place}" for number, place in zip(written, numbers)]
+        before, after = text[max(0, run.start() - 9) : run.start()], text[run.end() : run.end() + 1]
+        space = run[0][len(run[0].rstrip()) :]
+
+        between_sentences = before.rstrip(" ")[-1:] in ("", ".", "?", "!", ":", "\n")
+        is_subject = space == " " and after.islower() and any(written)  # "<image 1> shows a triangle."
+        stands_apart = (between_sentences and not is_subject) or (not any(written) and ("\n" in space or not after))
+        if stands_apart and (len(names) >= images or not before):
+            return "" if before[-1:] == "\n" else space or " "
+        return (", ".join(names) if images > 1 else "the image") + (space or " " * after.isalnum())
+
+    return _IMAGE_TAGS.sub(replace, text).strip()
+
+
+def without_other_formats(text: str) -> str:
+    """Without the sentences that ask for another form of reply than reasoning and a box."""
+    sentences = _SENTENCE_END.split(text)
+    return "".join(sentence for sentence in sentences if not _OTHER_FORMAT.search(sentence)).strip()
+
+
+# Replies
+
+_REPLY_TAG = re.compile(r"</?(?:think|thinking|reasoning|summary|caption)>", re.IGNORECASE)
+_ANSWER_TAG = re.compile(r"<(answer|conclusion)>([^<]*+(?:<(?!/?\1>)[^<]*+)*+)</\1>", re.IGNORECASE)
+_CLOSING_LINE = re.compile(r"(?:the )?(?:final |correct )?\banswer(?: is:?|:) ([^\n]{1,60}?)\.?$", re.IGNORECASE)
+
+
+def is_short(reply: str) -> bool:
+    """Whether a reply could be an answer as it stands: a few words, and no sentence."""
+    words = len(reply.split())
+    is_sentence = (words > 3 and reply.endswith(".")) or (len(reply) > 8 and reply.endswith("。"))
+    return 0 < words <= 8 and len(reply) <= 60 and "\n" not in reply and not is_sentence
+
+
+def with_box(reply: str) -> str:
+    r"""
+    >>> with_box("<think>Two and one.</think><answer> 3 </answer>")
+    'Two and one.\n\\boxed{3}'
+    """
+
+    def box(match: re.Match[str]) -> str:
+        answer = match[2].strip()
+        if BOX.search(answer):
+            return f"\n{answer}"
+        closing = _CLOSING_LINE.search(answer)
+        return f"\n\\boxed{{{closing[1] if closing else answer}}}"
+
+    parts = _REPLY_TAG.split(_ANSWER_TAG.sub(box, reply))
+    return "\n".join(part.strip() for part in parts if part.strip())
+
+
+def read_reply(reply: str) -> tuple[str | None, str]:
+    r"""The answer that a reply marks, if any. Also the reply as a reference, if it holds more than that answer.
+
+    >>> [read_reply(reply) for reply in ("<answer>3</answer>", "Two and one. The answer is 3.", "Two and one.")]
+    [('3', ''), ('3', 'Two and one. The answer is \\boxed{3}.'), (None, 'Two and one.')]
+    """
+    reply = with_box(reply)
+    closing = _CLOSING_LINE.search(reply)
+    if closing and not BOX.search(reply) and is_short(closing[1]):
+        reply = f"{reply[: closing.start(1)]}\\boxed{{{closing[1].strip('* ')}}}{reply[closing.end(1) :]}"
+    answer = last_box(reply)
+    if answer is None:
+        return None, reply
+    rest = _CLOSING_LINE.sub("", BOX.sub("", reply).replace(answer + "}", "?"))
+    return answer.strip(), reply if re.search(r"\w", rest) else ""
