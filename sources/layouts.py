@@ -129,6 +129,7 @@ def _images(r: _Reading) -> None:
     if "image_url" in r.cells and column.startswith("file"):
         column = column if os.path.exists(find(str(r.cells[column]), r.folder)) else "image_url"
     r.images = [r.take("images", name) for name in ([column] if column else numbered)]
+    r.images = [cell for cell in r.images if cell != "[]"]
 
 
 def _chat(r: _Reading) -> None:
@@ -232,8 +233,8 @@ def _answer(r: _Reading) -> None:
     if r.first(names) == "label" and (r.replies or r.first(columns.REPLY)):
         return
     answer = r.take("answer", *names)
-    if answer is None and isinstance(r.cells.get("reward_model"), dict):  # verl's
-        answer = r.take("answer", "reward_model").get("ground_truth")
+    if answer is None and isinstance(cells.written_out(r.cells.get("reward_model")), dict):  # verl's
+        answer = cells.written_out(r.take("answer", "reward_model")).get("ground_truth")
 
     # Several answers stay a list, to be refused as one. "[1, 2]" in a cell is a single answer.
     listed = cells.written_out(answer)

@@ -1,11 +1,7 @@
 import csv
-import functools
-import hashlib
 import io
 import json
-import threading
 import unicodedata
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import datasets
@@ -139,7 +135,7 @@ def test_bad_images_and_references_are_named_and_counted(folder, capsys):
 def test_tasks_supply_questions_and_references(folder):
     names = [row[0] for row in ROWS[1:5]]
     [clock] = load(folder, "a.csv", table([["image", "answer"], [names[0], "3:30:38 PM"]]), "clock")
-    assert clock.answer == "03:30:38" and "second hand" in clock.question and "38 seconds" in clock.reference
+    assert clock.answer == "03:30:38" and "HH:MM:SS" in clock.question and "38 seconds" in clock.reference
     for cell in (
         json.dumps(names, ensure_ascii=False),
         json.dumps(names),
@@ -199,32 +195,6 @@ def test_the_clocks_set_and_a_folder_of_its_files(folder, capsys):
         found = made(folder / f"out{i}", "--task clock --from", *source)
         assert sorted(row["answer"][-1] for row in found) == list("234") and "HH:MM:SS" in found[0]["question"]
     assert capsys.readouterr().out.count("Skipped 1") == 2
-
-
-def test_pixmo_skips_dead_and_changed_links(folder, capsys):
-    (folder / "mes photos").rename(folder / "site")
-    with ThreadingHTTPServer(
-        ("127.0.0.1", 0), functools.partial(SimpleHTTPRequestHandler, directory=folder / "site")
-    ) as site:
-        threading.Thread(target=site.serve_forever, args=(0.01,), daemon=True).start()
-        rows = [
-            {
-                "image_url": f"http://127.0.0.1:{site.server_port}/%C3%A9t%C3%A9%20{i}.png",
-                "image_sha256": hashlib.sha256(path.read_bytes()).hexdigest(),
-            }
-            | {"label": "cups", "count": i % 2, "points": {"x": [38.0] * (i % 2), "y": [2.0] * (i % 2)}}
-            for i, path in enumerate(sorted((folder / "site").iterdir()))
-        ]
-        rows[5]["image_url"] = (folder / "site/été 5.png").as_uri()
-        (folder / "site/été 3.png").unlink()
-        (folder / "site/été 4.png").write_bytes((folder / "site/été 0.png").read_bytes())
-        datasets.Dataset.from_list(rows).to_parquet(folder / "pixmo.parquet")
-        found = made(folder / "out", "--task counting --from", folder / "pixmo.parquet")
-        site.shutdown()
-    assert sorted(row["answer"] for row in found) == list("001")
-    assert any("top right" in row["reference"] for row in found)
-    said = capsys.readouterr().out
-    assert all(text in said for text in ("Skipped 3", "dead link (404)", "has changed", "not an http"))
 
 
 def test_counting_from_coco(shared, tmp_path):

@@ -1,0 +1,545 @@
+"""The tables that people already have. Each folder of data/tables is a case, and its EXPECT.txt gives the outcome."""
+
+import base64
+import csv
+import json
+import os
+import re
+import resource
+import shutil
+import struct
+import subprocess
+import sys
+import zlib
+from random import Random
+
+import numpy as np
+import pyarrow
+import pyarrow.parquet
+import pytest
+from conftest import ROOT, argv, read
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+import data_gen
+import records
+from settings import Settings
+from sources import examples
+from sources.images import look_at, open_image
+from sources.tables import read_table, spelling
+from synth import scenes
+from terminal import UserError
+from wording import cells
+
+CASES = ROOT / "tests/data/tables"
+FORMATS = ["csv", "tsv", "json", "jsonl", "parquet", "folder"]
+DOTS = "How many dots are there?"
+LETTERED = f"{DOTS}\nA. one\nB. two\nC. three\nD. four"
+WORDS = ["one", "two", "three", "four"]
+CLOSING = "\nReason step by step, then end with a short final answer in \\boxed{}."
+
+
+def save(folder, rows, format):
+    """As pandas would: in a delimited file a list is written out as Python prints it."""
+    path = folder / ("metadata.jsonl" if format == "folder" else f"saved.{format}")
+    names = list({column: None for row in rows for column in row})
+    if format == "parquet":
+        pyarrow.parquet.write_table(pyarrow.table({name: [row.get(name) for row in rows] for name in names}), path)
+    elif format in ("csv", "tsv"):
+        with path.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.DictWriter(file, names, delimiter="," if format == "csv" else "\t")
+            writer.writeheader()
+            writer.writerows(rows)
+    else:
+        path.write_text(json.dumps(rows) if format == "json" else "\n".join(map(json.dumps, rows)))
+    return folder if format == "folder" else path
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """With the pictures 0.png to 7.png."""
+    return shutil.copytree(CASES / "split-column", tmp_path / "set", ignore=shutil.ignore_patterns("t.csv"))
+
+
+@pytest.fixture(params=["as given", *FORMATS])
+def case(request, tmp_path):
+    """A case's table, as it is and saved again in each format."""
+
+    def source(name):
+        [path] = [path for path in (CASES / name).iterdir() if path.stem in ("t", "metadata")]
+        if request.param == "as given":
+            return path
+        rows = [row for _, row in read_table(path)]
+        for row in rows if request.param in ("json", "jsonl", "folder") and path.suffix == ".parquet" else ():
+            row["images"] = [base64.b64encode(image["bytes"]).decode() for image in row["images"]]
+        shutil.copytree(CASES / name, tmp_path / name, ignore=shutil.ignore_patterns(path.name))
+        return save(tmp_path / name, rows, request.param)
+
+    return source
+
+
+def sides(source, task="custom", **settings):
+    s = Settings(**{"task": (task,), "data": (source,), "eval_n": 2} | settings)
+    return data_gen.dataset(s, task)
+
+
+def found(source, task="custom"):
+    return [example for example, _ in examples.read(source, task, 99, records.shared_cache())]
+
+
+def asked(example):
+    return example.question.removesuffix(CLOSING)
+
+
+# The cases, each in every format
+
+
+@pytest.mark.parametrize(
+    "name, question, answers, reference",
+    [
+        ("answer-tags", DOTS, "1234", ""),
+        ("base64-uri", DOTS, "1234", ""),
+        ("choices-index", LETTERED, "ABCD", "Count each dot once.\n\\boxed{A}"),
+        ("image-tag", DOTS, "1234", "I count them. \\boxed{1}"),
+        ("imagefolder", DOTS, "1234", ""),
+        ("keyed-by-id", DOTS, "1234", ""),
+        ("llava", DOTS, "1234", ""),
+        ("options-columns", f"Hint: Ignore the background.\n{LETTERED}", "ABCD", ""),
+        ("options-dropped", LETTERED, "ABCD", ""),
+        ("price", "What total is printed?", ["12.00", "2.0", "007.0", "15,00"], "I read it.\n\\boxed{12.00}"),
+        ("problem-column", DOTS, "1234", ""),
+        ("sharegpt", DOTS, "1234", ""),
+        ("solution-ignored", DOTS, "1234", "Going left to right I pass 1 black dots. \\boxed{1}"),
+        ("swift", DOTS, "1234", ""),
+    ],
+    ids=lambda value: str(value)[:16],
+)
+def test_a_case_is_read(case, name, question, answers, reference):
+    source = case(name)
+    rows = found(source)
+    assert [e.answer for e in rows] == list(answers)
+    assert {asked(e) for e in rows} == {question}
+    assert rows[0].reference == reference
+    assert [open_image(image).size for image in rows[0].images] == [(64, 48)] * (2 if name == "swift" else 1)
+    assert tuple(map(len, sides(source))) == (2, 2)
+
+
+@pytest.mark.parametrize(
+    "name, message",
+    [
+        ("answer-list-csv", "a list of answers"),
+        ("long-answer", "500-character limit"),
+        ("wrong-folder", "no image is beside the table.*pics.0.png"),
+    ],
+)
+def test_a_case_is_refused_in_a_few_lines(case, capsys, name, message):
+    with pytest.raises(UserError, match=message) as error:
+        found(case(name))
+    assert (capsys.readouterr().out + str(error.value)).count("\n") < 4
+
+
+def test_dotted_times(case):
+    assert [e.answer for e in found(case("dotted-time"), "clock")] == ["07:15", "08:30", "09:00", "10:45"]
+
+
+def test_a_clock_is_not_said_to_have_what_it_may_lack(case):
+    for example in found(case("two-hand-clock"), "clock"):
+        assert "HH:MM," in example.question and "minute hand" in example.reference
+        assert not re.search(r"\b(red|black|second|SS|thick|stubby)\b", example.question + example.reference)
+
+
+def test_a_clock_keeps_its_own_question(case):
+    example = found(case("problem-replaced-clock"), "clock")[0]
+    assert asked(example) == "What time will it be one hour after the time shown?"
+    assert "hour hand" not in example.reference  # the hands do not show the answer
+
+
+def test_a_split_column(case):
+    train, test = sides(case("split-column"), eval_n=4)
+    assert (sorted(e.answer for e in train), sorted(e.answer for e in test)) == (list("123456"), list("78"))
+
+
+# The cases of one format
+
+
+def test_class_labels():
+    assert {e.answer for e in found(CASES / "classlabel/t.parquet")} == {"sound", "cracked"}
+
+
+@pytest.mark.parametrize("name", ["shards", "imagefolder"])
+def test_a_folder(name, capsys):
+    assert [e.answer for e in found(CASES / name)] == list("1234")
+    assert capsys.readouterr().out.count("Ignored columns") == 1
+
+
+def test_a_leak_in_a_folder(capsys):
+    sides(CASES / "leak-in-folder")
+    assert "Warning: 2 of the 2 held-out rows show an image that is also in the training" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("table", ["t.jsonl", "float.jsonl"])
+def test_deep_images_show_their_dots(table):
+    for example in found(CASES / "deep-images" / table):
+        assert np.ptp(np.asarray(open_image(example.images[0]))) > 100
+
+
+def test_huge_photos_fit_in_memory(tmp_path):
+    folder = shutil.copytree(CASES / "huge-photos", tmp_path / "set")
+    Image.new("L", (16320, 12240), "grey").save(folder / "big.jpg", quality=30)
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9))
+
+    flags = argv("data_gen.py --task custom --from", folder / "t.jsonl", "--out", tmp_path / "out")
+    done = subprocess.run([sys.executable, *flags], cwd=ROOT, capture_output=True, text=True, preexec_fn=cap)
+    assert done.returncode == 0, done.stderr
+    assert len(read(tmp_path / "out/train.jsonl") + read(tmp_path / "out/test.jsonl")) == 10
+
+
+def test_coco_copies_stay_on_one_side():
+    for seed in range(4):
+        train, test = sides(CASES / "coco-augmented/_annotations.coco.json", "counting", data_seed=seed)
+        photos = [{e.images[0].name[:2] for e in side} for side in (train, test)]
+        assert len(train + test) == 9 and not photos[0] & photos[1]
+
+
+def test_coco_doubled_and_invisible_boxes(capsys):
+    counts = {
+        e.images[0].stem: e.answer for e in found(CASES / "coco-duplicate-box/_annotations.coco.json", "counting")
+    }
+    assert counts["0"] == "1" and "1" not in counts
+    assert "too small" in capsys.readouterr().out
+
+
+def test_coco_plurals():
+    path = CASES / "coco-plurals/_annotations.coco.json"
+    questions = " ".join(e.question for e in found(path, "counting"))
+    for category in read(path)["categories"]:
+        assert f'"{category["name"]}"' in questions
+
+
+def test_coco_ids_as_text():
+    assert len(found(CASES / "coco-string-id/_annotations.coco.json", "counting")) == 4
+
+
+def test_jigsaw_copies(tmp_path):
+    from sources.photos import split_photos
+
+    photos = split_photos(CASES / "jigsaw-copies", {"train": 16, "test": 4}, 0, tmp_path)
+    assert sorted(sorted({path.name[:6] for path in side}) for side in photos.values()) == [["scene1"], ["scene2"]]
+
+
+# Layouts, as the tools and the public sets write them
+
+
+def chat(*turns):
+    return [{"role": role, "content": content} for role, content in turns]
+
+
+def items(text=None, image=None):
+    return [{"type": "image", "text": None, "image": image}] * bool(image) + [
+        {"type": "text", "text": text, "image": None}
+    ]
+
+
+REASONED = "Two and one.\n\\boxed{3}"
+R1_SYSTEM = "A conversation between User and Assistant. Answer as <think> reasoning </think><answer> answer </answer>"
+LAYOUTS = {  # a row; its question, answer and reference
+    "TRL": (
+        {"Prompt": chat(("user", items(DOTS))), "Completion": chat(("assistant", items("3"))), "Images": ["2.png"]},
+        (DOTS, "3", ""),
+    ),
+    "TRL as text": ({"prompt": DOTS, "completion": REASONED, "image": "2.png"}, (DOTS, "3", REASONED)),
+    "image in an item": (
+        {"messages": chat(("user", items(DOTS, "2.png")), ("assistant", items("\\boxed{3}")))},
+        (DOTS, "3", ""),
+    ),
+    "system turn": (
+        {"messages": chat(("system", "Count black ones."), ("user", f"{DOTS}<image>"), ("assistant", "3")), "images": ["2.png"]},
+        (f"Count black ones.\n{DOTS}", "3", ""),
+    ),
+    "R1": (
+        {
+            "messages": chat(
+                ("system", R1_SYSTEM),
+                ("user", f"<image>{DOTS} Give the final answer in <answer> </answer> tags."),
+                ("assistant", "<think>\nTwo and one.\n</think>\n<answer>3</answer>"),
+            ),
+            "images": ["2.png"],
+            "solution": "<answer> 3 </answer>",
+        },
+        (DOTS, "3", REASONED),
+    ),
+    "LLaVA": (
+        {
+            "conversations": [
+                {"from": "human", "value": f"<image>\n{DOTS}\nAnswer the question using a single word or phrase."},
+                {"from": "gpt", "value": "Two and one. The answer is 3."},
+            ],
+            "image": "2.png",
+        },
+        (DOTS, "3", "Two and one. The answer is \\boxed{3}."),
+    ),
+    "Alpaca": ({"instruction": "<image>Count.", "input": DOTS, "output": "3", "images": ["2.png"]}, (f"Count.\n{DOTS}", "3", "")),
+    "ms-swift": ({"query": DOTS, "response": "3", "history": [], "images": ["2.png"]}, (DOTS, "3", "")),
+    "ms-swift's pairs": ({"conversation": [{"human": DOTS, "assistant": "3"}], "images": ["2.png"]}, (DOTS, "3", "")),
+    "verl": (
+        {"prompt": chat(("user", f"<image>{DOTS}")), "images": ["2.png"], "reward_model": {"ground_truth": "3"}},
+        (DOTS, "3", ""),
+    ),
+    "ChartQA": ({"image": "2.png", "query": DOTS, "label": ["3"]}, (DOTS, "3", "")),
+    "a reference that only seems to end in its answer": (
+        {"File Name": "2.png", "PROBLEM": DOTS, "Answer": "3", "Solution": "So the answer is one more than two."},
+        (DOTS, "3", "So the answer is one more than two.\n\\boxed{3}"),
+    ),
+    "MMMU": (
+        {"question": "Is <image 1> like <image 2>?", "options": "['Yes', \"It's not\"]", "answer": "B", "image_1": "2.png", "image_2": "3.png"},
+        ("Is Image 1 like Image 2?\nA. Yes\nB. It's not", "B", ""),
+    ),
+    "MMMU's open questions": ({"question": f"<image 1> {DOTS}", "options": "[]", "answer": "3", "image_1": "2.png"}, (DOTS, "3", "")),
+    "MMBench": (
+        {"index": 7, "image": base64.b64encode((CASES / "price/2.png").read_bytes()).decode(), "question": DOTS}
+        | {"A": "None", "B": "0", "C": "3", "D": None, "answer": "C"},
+        (f"{DOTS}\nA. None\nB. 0\nC. 3", "C", ""),
+    ),
+    "options in the question too": (
+        {"image": "2.png", "problem": LETTERED, "choices": WORDS, "answer": "three"},
+        (LETTERED, "C", ""),
+    ),
+    "columns that are no options": ({"image": "2.png", "question": DOTS, "answer": "3", "g": 1, "b": 2, "h": 9}, (DOTS, "3", "")),
+    "an interval is one answer": ({"image": "2.png", "question": DOTS, "answer": "[1, 2]"}, (DOTS, "[1, 2]", "")),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_layouts(folder, format):
+    for name, (row, expected) in LAYOUTS.items():
+        [example] = found(save(folder, [row], format))
+        assert (asked(example), example.answer, example.reference) == expected, name
+        assert example.images[0].read_bytes() == (folder / "2.png").read_bytes(), name
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *(
+            {"options": cell}
+            for cell in (json.dumps(WORDS), str(WORDS), str(np.array(WORDS)), "[one, two, three, four]")
+        ),
+        *({"Choices": separator.join(WORDS)} for separator in ("|", "; ", "\n", ", ")),
+        {"options": "A. one B. two C. three D. four"},
+        {"options": ["(A) one", "(B) two", "(C) three", "(D) four"]},
+        {"options": dict(zip("ABCD", WORDS))},
+        {"choices": {"label": list("ABCD"), "text": WORDS}},
+        {f"Option {letter}": word for letter, word in zip("ABCD", WORDS)},
+        {f"choice{i}": word for i, word in enumerate(WORDS, 1)},
+    ],
+    ids=lambda options: str(options)[:30],
+)
+def test_options_reach_the_question_however_they_are_written(folder, options):
+    for format in FORMATS:
+        [example] = found(save(folder, [{"image": "2.png", "question": DOTS, "answer": "C"} | options], format))
+        assert asked(example) == LETTERED
+
+
+@pytest.mark.parametrize(
+    "options, answers, letters",
+    [
+        (WORDS, ["a", "(B)", "C. three", "Four"], "ABCD"),
+        (WORDS, ["1", "4"], "AD"),
+        (WORDS, ["0.0", "3.0"], "AD"),
+        (["4", "3", "2", "1"], ["1", "4"], "DA"),
+        (["4", "3", "2", "1"], ["0", "1"], "AB"),
+        (["4", "3", "2", "1"], [1, 2], "BC"),
+        (["C", "B", "A"], ["0", "2"], "AC"),
+        (["4", "3", "2", "1"], ["1", "2"], "could be an option's text or its index"),
+        (WORDS, ["A", "five"], "row 2: the answer 'five' is none"),
+    ],
+)
+def test_the_whole_table_tells_what_an_answer_means(folder, options, answers, letters):
+    path = save(
+        folder, [{"image": "2.png", "question": DOTS, "options": options, "answer": a} for a in answers], "json"
+    )
+    if letters.isupper():
+        assert "".join(e.answer for e in found(path)) == letters
+    else:
+        with pytest.raises(UserError, match=letters):
+            found(path)
+
+
+def test_a_count_among_options_stays_a_count(folder):
+    path = save(folder, [{"image": "2.png", "question": DOTS, "options": [5, 3], "answer": "B"}], "jsonl")
+    [example] = found(path, "counting")
+    assert example.answer == "3" and "B. 3\nGive the option's text" in example.question
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_chats_that_are_no_example_are_counted(folder, capsys, format):
+    turns = chat(("user", DOTS), ("assistant", "3"))
+    essay = chat(("user", "Describe it."), ("assistant", "A few dots lie on a white ground."))
+    rows = [(turns, ["2.png"]), (turns * 2, ["2.png"]), (turns * 3, ["2.png"]), (essay, ["2.png"]), (turns, [])]
+    assert len(found(save(folder, [{"messages": turns, "images": images} for turns, images in rows], format))) == 1
+    said = capsys.readouterr().out
+    assert "2 left out, since they have several turns" in said
+    assert "1 left out, since their reply is no short answer" in said
+    assert "1 left out, since they have no image" in said
+
+
+def test_the_reading_is_shown(folder, capsys):
+    found(save(folder, [{"file_name": "2.png", "problem": DOTS, "solution": REASONED, "source": "x"}], "csv"))
+    said = capsys.readouterr().out
+    assert "images from file_name; question from problem; answer from solution; reference from solution." in said
+    assert f"Ignored columns: source.\nThe first question, as the model sees it after 1 image:\n  | {DOTS}\n" in said
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_an_unknown_layout_gets_one_message(folder, capsys, format):
+    with pytest.raises(UserError, match="image and answer.*pic.*caption|pic, caption. It also needs image"):
+        found(save(folder, [{"pic": "2.png", "caption": "Dots."}] * 50, format))
+    assert not capsys.readouterr().out
+
+
+def test_many_skipped_rows_take_few_lines(folder, capsys):
+    found(save(folder, [{"image": f"{i}.png", "question": DOTS, "answer": "1"} for i in range(60)], "csv"))
+    said = capsys.readouterr().out
+    assert "Skipped 52" in said and "and 42 more" in said and said.count("\n") < 20
+
+
+def test_numbers_that_were_never_text(folder):
+    (folder / "t.json").write_text('{"image": "0.png", "question": "Total?", "answer": 12.00}')
+    assert found(folder / "t.json")[0].answer == "12.00"
+    path = save(folder, [{"image": "0.png", "answer": time} for time in (8.3, 9.0, 10.05)], "parquet")
+    assert [e.answer for e in found(path, "clock")] == ["08:30", "09:00", "10:05"]
+
+
+def test_columns_keyed_by_row(folder):
+    columns = {"image": ["0.png", "1.png"], "question": [DOTS, DOTS], "answer": [1, 2]}
+    (folder / "t.json").write_text(json.dumps({name: dict(enumerate(cells)) for name, cells in columns.items()}))
+    assert [e.answer for e in found(folder / "t.json")] == list("12")
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_base64_is_not_held_to_the_limit_on_text(folder, format):
+    Image.frombytes("RGB", (200, 200), Random(0).randbytes(120_000)).save(folder / "noise.png")
+    data = (folder / "noise.png").read_bytes()
+    row = {"image": f"data:image/png;base64,{base64.b64encode(data).decode()}", "question": DOTS, "answer": "0"}
+    assert found(save(folder, [row], format))[0].images[0].read_bytes() == data
+
+
+@given(
+    st.lists(st.sampled_from([*"[]{}'\",\\ \n1aB.", "<image>", "<answer>", "</answer>", "\\boxed{", "answer: "])).map(
+        "".join
+    )
+)
+def test_no_text_breaks_the_readers_of_cells(text):
+    spelling(cells.written_out(f"[{text}]"))
+    assert cells.split_options(text)
+    assert "<image>" not in cells.without_image_tags(text, 2)
+    answer, reference = cells.read_reply(text)
+    assert answer is None or answer in reference or not reference
+
+
+# Pictures
+
+
+@pytest.mark.parametrize("white, kind", [(1023, "uint16"), (4095, "uint16"), (16383, "uint16"), (10**6, "int32"), (1, "float32"), (255, "float32"), (1e-4, "float32")])  # fmt: skip
+def test_any_depth_shows_the_same_picture(tmp_path, white, kind):
+    grey = np.array([[0, 100, 255]] * 3)
+    Image.fromarray((grey / 255 * white).astype(kind)).save(tmp_path / "a.tif")
+    assert np.abs(np.asarray(open_image(tmp_path / "a.tif"))[..., 0] - grey).max() <= 1
+
+
+def test_12_bit_colour():
+    def chunk(data):
+        return struct.pack(">I", len(data) - 4) + data + struct.pack(">I", zlib.crc32(data))
+
+    header = b"IHDR" + struct.pack(">IIBBBBB", 1, 1, 16, 2, 0, 0, 0)
+    pixel = b"IDAT" + zlib.compress(struct.pack(">B3H", 0, 4095, 2048, 0))
+    png = b"\x89PNG\r\n\x1a\n" + chunk(header) + chunk(pixel) + chunk(b"IEND")
+    assert open_image(png).getpixel((0, 0)) == (240, 128, 0)
+
+
+def test_a_look_has_the_upright_size(tmp_path):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    Image.new("RGB", (40, 30)).save(tmp_path / "a.jpg", exif=exif)
+    assert look_at(tmp_path / "a.jpg").size == (30, 40)
+
+
+# Splits
+
+
+@pytest.fixture
+def copies(folder):
+    """Rows for six scenes, each also smaller and as a JPEG."""
+    rows = []
+    for i in range(6):
+        scene = scenes.scene(Random(i), 240)
+        scene.save(folder / f"scene{i}.png")
+        scene.reduce(2).save(folder / f"small{i}.jpg", quality=80)
+        rows += [{"image": name, "question": "Which?", "answer": str(i)} for name in (f"scene{i}.png", f"small{i}.jpg")]
+    return rows
+
+
+def test_copies_stay_on_one_side(folder, copies):
+    for i in range(6):
+        os.link(folder / f"{i}.png", folder / f"photo{i % 2}_jpg.rf.{i}.png")
+        copies.append({"image": f"photo{i % 2}_jpg.rf.{i}.png", "question": "Which?", "answer": f"photo {i % 2}"})
+    for seed in range(4):
+        train, test = sides(save(folder, copies, "csv"), eval_n=7, data_seed=seed)
+        assert len(test) > 5 and not {e.answer for e in train} & {e.answer for e in test}
+
+
+def test_a_given_split_is_searched_for_copies(folder, copies, capsys):
+    for held_out, warning in ((4, ""), (3, "Warning: 1 of the 3")):
+        rows = [row | {"split": "Val" if i < held_out else "Train"} for i, row in enumerate(copies)]
+        sides(save(folder, rows, "csv"), eval_n=9)
+        assert "".join(re.findall(r"Warning: \d+ of the \d+", capsys.readouterr().out)) == warning
+
+
+def test_pictures_that_all_look_alike_are_split_with_a_warning(folder, capsys):
+    page = scenes.scene(Random(0), 240)
+    for i in range(4):
+        page.putpixel((i, 0), (0, 0, 0))
+        page.save(folder / f"{i}.png")
+    train, test = sides(save(folder, [{"image": f"{i}.png", "question": DOTS, "answer": i} for i in range(4)], "csv"))
+    assert len(train) == len(test) == 2 and "Warning: 2 of the 2" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("train.csv", "test.csv", "val.csv"),
+        ("dots_train.json", "dots_val.json"),
+        ("train/metadata.jsonl", "validation/metadata.jsonl"),
+        ("data/train-00000-of-00001.parquet", "data/test-00000-of-00001-9f3a.parquet"),
+    ],
+)
+def test_the_files_of_a_folder_name_their_splits(folder, names):
+    for i, name in enumerate(names):
+        rows = [{"image": str(folder / f"{j}.png"), "question": DOTS, "answer": str(j)} for j in (2 * i, 2 * i + 1)]
+        (folder / name).parent.mkdir(exist_ok=True)
+        save(folder, rows, name.split(".")[-1]).rename(folder / name)
+    assert [sorted(e.answer for e in side) for side in sides(folder, eval_n=9)] == [list("01"), list("23")]
+
+
+def test_withheld_test_answers_give_way_to_validation(folder):
+    splits = [("train", "1"), ("validation", "2"), ("test", None), ("test", "?")]
+    rows = [{"image": f"{i}.png", "question": DOTS, "split": split, "answer": a} for i, (split, a) in enumerate(splits)]
+    assert [[e.answer for e in side] for side in sides(save(folder, rows, "parquet"))] == [["1"], ["2"]]
+
+
+# What is stored already
+
+DIGESTS = read(CASES / "format-1/digests.json")
+
+
+@pytest.mark.parametrize("source", DIGESTS)
+def test_a_run_of_format_1_keeps_its_examples(source):
+    task, name = source.split()
+    assert records.digest(sides(CASES / name, task, format=1, plain=True)) == DIGESTS[source]
+
+
+def test_a_stored_data_set_reads_the_same_in_a_new_run():
+    assert records.digest(sides(CASES / "format-1/data-set")) == DIGESTS["custom format-1/data-set"]
