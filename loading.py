@@ -18,8 +18,10 @@ import torch
 import transformers
 from huggingface_hub import snapshot_download
 from huggingface_hub.utils import enable_progress_bars
+from safetensors import SafetensorError
 
 import records
+from engine import card, memory
 from settings import MINI, QWEN, Settings, adapter_folder
 from terminal import UserError
 
@@ -29,6 +31,7 @@ torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for every shape, an
 
 LANGUAGE = r"model\.language_model\.layers\.\d+\.(self_attn\.[qkvo]|mlp\.(gate|up|down))_proj"
 VISION = r"model\.visual\.(blocks\.\d+\.(attn\.(qkv|proj)|mlp\.(gate|up|down)_proj)|merger\.mlp\.[02])"
+_MAKE_ROOM = "Close other programs that use the card, or use --quantize nf4 or a smaller model."
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,9 @@ def choose_hardware(s: Settings, gpu: tuple[int, int] | None, mps: bool, cpu_bf1
     present = [device for device, has in (("cuda", gpu), ("mps", mps), ("cpu", True)) if has]
     device = present[0] if s.device == "auto" else s.device
     if device not in present:
-        raise UserError(f"--device {device} is not available to PyTorch here. It has: {', '.join(present)}.")
+        cause = card.why_unseen() if device == "cuda" else ""
+        raise UserError(f"--device {device} is not available to PyTorch here. It has: {', '.join(present)}. {cause}")
+
     # Cards before Ampere only emulate bfloat16, though is_bf16_supported() says yes on them.
     has_bf16 = {"cuda": gpu and gpu[0] >= 8, "mps": True, "cpu": cpu_bf16}[device]
     dtype = "bfloat16" if has_bf16 else "float16" if device == "cuda" else "float32"
@@ -62,32 +67,54 @@ def this_hardware(s: Settings) -> Hardware:
     try:  # before any download: the default build of PyTorch has no kernels for a V100 or older
         torch.ones(1, device=hardware.device).sum().item()
     except RuntimeError as error:
-        remedy = "An old card needs the CUDA 12.6 build, from pytorch.org."
+        remedy = _MAKE_ROOM if memory.ran_out(error) else "An old card needs the CUDA 12.6 build, from pytorch.org."
         raise UserError(f"PyTorch cannot use this GPU: {error!s:.100}\n{remedy}") from None
     return hardware
 
 
 def locate(model: str) -> tuple[Path, str]:
     """The folder of a model's files, and a key for their content."""
+    check_model(model)
     folder = MINI if model == "mini" else Path(model)
     if folder.is_dir():
         key = records.digest(sorted(path for path in folder.glob("[!.]*") if path.is_file()))
-    elif model.count("/") != 1 or model[0] in "./~":
-        raise UserError(f"there is no folder {model}. A model is mini, a folder, or a hub id such as {QWEN}.")
     else:
-        try:
-            enable_progress_bars()  # silencing transformers silenced the download's too
-            folder = Path(snapshot_download(model, allow_patterns=["*.json", "*.jinja", "*.txt", "*.safetensors"]))
-        except Exception as error:
-            raise UserError(f"cannot get {model} from the hub: {str(error).splitlines()[0]}") from None
+        folder = _download(model, ["*.json", "*.jinja", "*.txt", "*.safetensors"])
         key = folder.name  # the revision's commit
-    has_weights = any(folder.glob("model*.safetensors"))
-    if not has_weights or records.read_json(folder / "config.json").get("model_type") != "qwen2_5_vl":
+    if not any(folder.glob("model*.safetensors")):
         raise UserError(f"{model} is not a Qwen2.5-VL model with safetensors weights.")
     return folder, key
 
 
-def load(s: Settings, folder: Path, hardware: Hardware) -> Any:
+def check_model(model: str) -> None:
+    """Refuse a model that we cannot train, from its config.json alone: the weights are gigabytes."""
+    folder = MINI if model == "mini" else Path(model)
+    if not folder.is_dir():
+        if model.count("/") != 1 or model[0] in "./~":
+            raise UserError(f"there is no folder {model}. A model is mini, a folder, or a hub id such as {QWEN}.")
+        folder = _download(model, ["config.json"])
+
+    config = records.read_json(folder / "config.json") if (folder / "config.json").is_file() else None
+    if not isinstance(config, dict):
+        hint = " It looks like an adapter or a run: give that to --adapter." if adapter_folder(folder) else ""
+        raise UserError(f"{model} is not a Qwen2.5-VL model: it has no config.json.{hint}")
+    if config.get("model_type") != "qwen2_5_vl":
+        raise UserError(f"{model} is not a Qwen2.5-VL model, but {config.get('model_type')}. Use one such as {QWEN}.")
+    if config.get("quantization_config") or (config.get("text_config") or {}).get("quantization_config"):
+        remedy = f"Give the 16-bit model that it was made from, such as {QWEN}; --quantize nf4 shrinks it on loading."
+        raise UserError(f"{model} is already quantized. {remedy}")
+
+
+def _download(model: str, patterns: list[str]) -> Path:
+    try:
+        enable_progress_bars()  # silencing transformers silenced the download's too
+        return Path(snapshot_download(model, allow_patterns=patterns))
+    except Exception as error:
+        raise UserError(f"cannot get {model} from the hub: {str(error).splitlines()[0]}") from None
+
+
+def _frozen_model(s: Settings, folder: Path, hardware: Hardware) -> Any:
+    """The checkpoint's weights. In NF4 (4-bit NormalFloat), the language layers take a quarter of their room."""
     dtype = getattr(torch, hardware.dtype)
     nf4 = transformers.BitsAndBytesConfig(
         load_in_4bit=True,
@@ -97,36 +124,64 @@ def load(s: Settings, folder: Path, hardware: Hardware) -> Any:
         llm_int8_skip_modules=["model.visual", "lm_head"],  # plain "visual" would match nothing
     )
     try:
-        model: Any = transformers.Qwen2_5_VLForConditionalGeneration.from_pretrained(
+        model, report = transformers.Qwen2_5_VLForConditionalGeneration.from_pretrained(
             folder,
             dtype=dtype,
             device_map=hardware.device,
             quantization_config=nf4 if hardware.quantize == "nf4" else None,
             use_safetensors=True,
             use_kernels=False,
+            output_loading_info=True,
+            ignore_mismatched_sizes=True,  # so that they are in the report, to be named below
         )
-    except torch.OutOfMemoryError:
-        remedy = "Free some, or use --quantize nf4 or a smaller model."
-        raise UserError(f"{s.model} does not fit in the GPU's free memory. {remedy}") from None
-    model.name_or_path = str(folder) if s.model == "mini" else s.model  # the adapter names its base by this
-    model.generation_config = transformers.GenerationConfig()  # Qwen's own is all but greedy
-    if dtype == torch.float16:
-        model.model.visual.float()  # the tower overflows in float16
-    for module in model.modules():
-        if hasattr(module, "support_avx512bf16_for_cpu"):
-            module.support_avx512bf16_for_cpu = False  # else sampling repacks the weights, and training crashes
-    torch.manual_seed(s.seed)
-    if s.adapter:
-        try:
-            model = peft.PeftModel.from_pretrained(
-                model, str(adapter_folder(s.adapter)), is_trainable=True, strict_adapter_check="error"
-            )
-        except (ValueError, RuntimeError) as error:
-            raise UserError(f"the adapter in {s.adapter} does not fit {s.model}: {str(error)[:200]}") from None
-    elif s.rank:
-        targets = LANGUAGE if s.lora == "language" else f"{LANGUAGE}|{VISION}"
-        model = peft.get_peft_model(model, peft.LoraConfig(r=s.rank, lora_alpha=2 * s.rank, target_modules=targets))
+    except SafetensorError as error:
+        raise UserError(f"the weights of {s.model} are damaged ({error}). Download or copy them again.") from None
+    except RuntimeError as error:
+        if "conversion of the weights" not in str(error):  # transformers keeps the cause of that one to itself
+            raise
+        raise UserError(f"{s.model} could not be quantized, most likely for lack of memory. {_MAKE_ROOM}") from None
+
+    # The library fills whatever it does not find with random values.
+    lacking = sorted({*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"])})
+    if lacking:
+        others = f" and {len(lacking) - 1} more" if lacking[1:] else ""
+        raise UserError(f"{s.model} lacks the weight {lacking[0]}{others}, or has it under another name or shape.")
+    return model
+
+
+def load(s: Settings, folder: Path, hardware: Hardware) -> Any:
+    """The frozen model with its adapter, in evaluation mode."""
+    if hardware.device == "cuda":
+        memory.stay_on_the_card()
+    with memory.must_fit(s.model, _MAKE_ROOM):
+        model = _frozen_model(s, folder, hardware)
+        model.name_or_path = str(folder) if s.model == "mini" else s.model  # the adapter names its base by this
+        model.generation_config = transformers.GenerationConfig()  # Qwen's own is all but greedy
+        if hardware.dtype == "float16":
+            model.model.visual.float()  # the tower overflows in float16
+        for module in model.modules():
+            if hasattr(module, "support_avx512bf16_for_cpu"):
+                module.support_avx512bf16_for_cpu = False  # else sampling repacks the weights, and training crashes
+        model = _with_adapter(model, s)
+
     if s.checkpointing:
         model.activation_checkpointing_enable({"use_reentrant": False})
         model.disable_input_require_grads()  # needless when not reentrant; it would build a frozen tower's graph
     return model.eval()
+
+
+def _with_adapter(model: Any, s: Settings) -> Any:
+    """A saved LoRA adapter, or a new one, whose B matrices start at zero."""
+    torch.manual_seed(s.seed)
+    if s.adapter:
+        folder = str(adapter_folder(s.adapter))
+        try:
+            return peft.PeftModel.from_pretrained(model, folder, is_trainable=True, strict_adapter_check="error")
+        except (ValueError, RuntimeError) as error:
+            if memory.ran_out(error):
+                raise
+            raise UserError(f"the adapter in {s.adapter} does not fit {s.model}: {str(error)[:200]}") from None
+    if not s.rank:
+        return model
+    targets = LANGUAGE if s.lora == "language" else f"{LANGUAGE}|{VISION}"
+    return peft.get_peft_model(model, peft.LoraConfig(r=s.rank, lora_alpha=2 * s.rank, target_modules=targets))

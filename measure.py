@@ -1,95 +1,109 @@
-"""Gain and forgetting, with 95% intervals over prompts."""
+"""Gain and forgetting: what the model can do before and after training, with 95% intervals over prompts."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from math import ceil
+from statistics import fmean
+from typing import Any
 
-import numpy as np
 import torch
 
-from objectives import Term, divergence
-from policy import Policy, batches
-from records import Row
+from engine.memory import batches
+from engine.scores import Scores, estimate, pooled, strata
+from engine.step import mean_per_response
+from legacy import keep_released_names
+from objectives import kl_divergence
+from policy import Policy
 from sources.retention import Question
 from tasks import Example
 from terminal import progress
 
 SAMPLES = 8  # the 8 of avg@8
 KL_QUESTIONS = 400  # at most
-Strata = Mapping[str, Mapping[str, Sequence[float]]]  # skill -> category -> a score for each prompt
+Snapshot = dict[str, Any]  # how the model does at one moment, prompt by prompt
+Figures = dict[str, Any]  # a part of metrics.json
+
+
+def gain(before: Scores, after: Scores) -> Figures:
+    """Eq. 1. Gain is accuracy on the new task, after minus before."""
+    return estimate("before", before) | estimate("after", after) | estimate("gain", after - before)
+
+
+def forgetting(before: Scores, after: Scores) -> Figures:
+    """Eq. 1. Forgetting is accuracy on the prior skills, before minus after."""
+    return estimate("before", before) | estimate("after", after) | estimate("forgetting", before - after)
+
+
+def compare(before: Snapshot, after: Snapshot, questions: Sequence[Question], near: Collection[str] = ()) -> Figures:
+    """Two snapshots as the `tasks` and `prior` of metrics.json. `near` skills have pictures like the task's."""
+    tasks = {}
+    for task in before["tasks"]:
+        tasks[task] = gain(pooled(before["tasks"][task]), pooled(after["tasks"][task]))
+
+    # Every prior skill counts alike, however many questions it has.
+    old = strata(questions, before["answers"])
+    new = strata(questions, after["answers"])
+
+    def forgetting_of(skills: Collection[str]) -> Figures | None:
+        return forgetting(old.only(skills), new.only(skills)) if skills else None
+
+    # The paper's benchmarks share nothing with its tasks, so it is far forgetting that compares with its figures.
+    prior = forgetting(old, new) | estimate("kl", pooled(after["kl"]), unit=1)
+    prior["near"] = forgetting_of([skill for skill in old if skill in near])
+    prior["far"] = forgetting_of([skill for skill in old if skill not in near])
+    prior["skills"] = {skill: {**(forgetting_of([skill]) or {}), "near": skill in near} for skill in old}
+    return {"tasks": tasks, "prior": prior}
 
 
 def snapshot(
-    policy: Policy, tests: Mapping[str, Sequence[Example]], questions: Sequence[Question], start: Row | None
-) -> Row:
-    """How the model does now, prompt by prompt. The seed is fixed, so runs share the base's samples."""
-    right = {}
+    policy: Policy, tests: Mapping[str, Sequence[Example]], questions: Sequence[Question], start: Snapshot | None
+) -> Snapshot:
+    """How the model does now. The seed is fixed, so that runs with different seeds share the base's samples."""
+    # The new tasks: avg@8, the share of 8 samples that the verifier accepts, for each held-out prompt.
+    accuracy, responses = {}, {}
     for task, examples in tests.items():
-        groups = batches(policy.sample([e.prompt for e in examples], f"avg@8 {task}", seed=0, n=SAMPLES), SAMPLES)
-        right[task] = [sum(e.accepts(r.text) for r in group) / SAMPLES for e, group in zip(examples, groups)]
-    options = {"temperature": 0, "max_new_tokens": 32, "max_pixels": policy.settings.retention_pixels}
-    answers = [r.text for r in policy.sample([q.example.prompt for q in questions], "retention", seed=0, **options)]
-    return {"tasks": right, "answers": answers, "kl": drift(policy, questions, start["answers"] if start else answers)}
+        samples = policy.sample([example.prompt for example in examples], f"avg@8 {task}", seed=0, n=SAMPLES)
+        responses[task] = batches([sample.text for sample in samples], SAMPLES)
+        accuracy[task] = [fmean(map(example.accepts, texts)) for example, texts in zip(examples, responses[task])]
+
+    # The prior skills: one answer to each question, and how far the model has moved from its first answers.
+    answers = short_answers(policy, questions)
+    kl = drift(policy, questions, start["answers"] if start else answers)
+    return {"tasks": accuracy, "responses": responses, "answers": answers, "kl": kl}
+
+
+def short_answers(policy: Policy, questions: Sequence[Question]) -> list[str]:
+    """Greedy and brief, as the benchmarks are scored."""
+    prompts = [question.example.prompt for question in questions]
+    pixels = policy.settings.retention_pixels
+    answers = policy.sample(prompts, "retention", seed=0, temperature=0, max_new_tokens=32, max_pixels=pixels)
+    return [answer.text for answer in answers]
 
 
 def drift(policy: Policy, questions: Sequence[Question], answers: Sequence[str]) -> list[float]:
-    """KL(base || model) per token of each starting answer. It still moves where accuracy is saturated."""
-    terms = [Term(q.example.prompt, policy.tokens(answer), 1) for q, answer in zip(questions, answers)]
-    terms = terms[:: -(-len(terms) // KL_QUESTIONS)]
+    """KL(base ‖ model) per token of each of the answers. It still moves where accuracy is saturated."""
+    stride = ceil(len(questions) / KL_QUESTIONS)
+    pairs = list(zip(questions, answers))[::stride]
+    if policy.is_base():
+        return [0.0] * len(pairs)
 
-    def work(size: int) -> list[float]:
+    def in_batches_of(size: int) -> list[float]:
         means = []
-        for part in progress(batches(terms, size), "KL", len):
-            kl = divergence(policy, part, frozen=True, max_pixels=policy.settings.retention_pixels)
-            means += [tokens.mean().item() for tokens in kl.split([len(term.ids) for term in part])]
+        for batch in progress(batches(pairs, size), "KL", len):
+            x = [question.example.prompt for question, _ in batch]
+            y = [policy.tokens(answer) for _, answer in batch]
+            kl = kl_divergence(policy, x, x, y, frozen=True, max_pixels=policy.settings.retention_pixels)
+            means += mean_per_response(kl, y).tolist()
         return means
 
     with torch.no_grad():
-        return [0.0] * len(terms) if policy.is_base() else policy.fitting("score", work)
+        return policy.fitting("score", in_batches_of)
 
 
-def strata(questions: Sequence[Question], answers: Sequence[str]) -> Strata:
-    """A pair counts as one prompt, and scores half for its accuracy and half for having both right."""
-    pairs = defaultdict(list)
-    for i, (question, answer) in enumerate(zip(questions, answers)):
-        pairs[question.example.task, question.category, question.pair or i].append(question.score(answer))
-    found: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for (skill, category, _), pair in pairs.items():
-        found[skill][category].append((sum(pair) / len(pair) + min(pair)) / 2)
-    return found
-
-
-def estimate(name: str, values: Strata, minus: Strata | None = None, unit: float = 100) -> Row:
-    """The mean over skills of the mean over categories, with a bootstrap interval. A difference is paired by prompt."""
-    rng, mean, draws = np.random.default_rng(0), 0.0, np.zeros(2000)
-    for skill, categories in values.items():
-        for category, prompts in categories.items():
-            x = (np.array(prompts) - (minus[skill][category] if minus else 0)) * unit / len(values) / len(categories)
-            mean += x.mean()
-            levels, counts = np.unique(x, return_counts=True)  # to resample prompts is to resample these counts
-            draws += rng.multinomial(len(x), counts / len(x), len(draws)) @ levels / len(x)
-    return {name: round(float(mean), 6), f"{name}_ci": np.percentile(draws, [2.5, 97.5]).round(6).tolist()}
-
-
-def scores(snapshot: Row, questions: Sequence[Question]) -> Row:
+def scores(snapshot: Snapshot, questions: Sequence[Question]) -> Figures:
     """One point of a run's curve."""
-    tasks = {task: 100 * float(np.mean(values)) for task, values in snapshot["tasks"].items()}
-    return {"tasks": tasks, "prior": estimate("prior", strata(questions, snapshot["answers"]))["prior"]}
+    tasks = {task: 100 * fmean(accuracy) for task, accuracy in snapshot["tasks"].items()}
+    prior = estimate("prior", strata(questions, snapshot["answers"]))["prior"]
+    return {"tasks": tasks, "prior": prior}
 
 
-def compare(before: Row, after: Row, questions: Sequence[Question]) -> Row:
-    """Two snapshots as the `tasks` and `prior` of metrics.json."""
-
-    def gain(old: Strata, new: Strata) -> Row:
-        return estimate("before", old) | estimate("after", new) | estimate("gain", new, old)
-
-    def forgetting(old: Strata, new: Strata) -> Row:
-        return estimate("before", old) | estimate("after", new) | estimate("forgetting", old, new)
-
-    def pooled(values: Sequence[float]) -> Strata:
-        return {"": {"": values}}
-
-    old, new = strata(questions, before["answers"]), strata(questions, after["answers"])
-    tasks = {task: gain(pooled(right), pooled(after["tasks"][task])) for task, right in before["tasks"].items()}
-    skills = {skill: forgetting({skill: old[skill]}, {skill: new[skill]}) for skill in old}
-    kl = estimate("kl", pooled(after["kl"]), unit=1)
-    return {"tasks": tasks, "prior": forgetting(old, new) | kl | {"skills": skills}}
+keep_released_names(__name__)

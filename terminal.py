@@ -30,12 +30,16 @@ def say(text: str, stderr: bool = False) -> None:
     stream.flush()
 
 
-def progress(items: Sequence[T], label: str, size: Callable[[T], int] = lambda _: 1) -> Iterator[T]:
-    """Iterate under a bar with the time left. In a log file the bar is redrawn twice a minute."""
+def counter(total: int, label: str) -> tqdm:
+    """A bar with the time left. In a log file it is redrawn twice a minute."""
     live = sys.stderr.isatty()
     interval = 0.1 if live else 30
-    total = sum(map(size, items))
-    with tqdm(total=total, desc=label, leave=not live, mininterval=interval, delay=interval, unit="") as bar:
+    return tqdm(total=total, desc=label, leave=not live, mininterval=interval, delay=interval, unit="")
+
+
+def progress(items: Sequence[T], label: str, size: Callable[[T], int] = lambda _: 1) -> Iterator[T]:
+    """Iterate under a bar."""
+    with counter(sum(map(size, items)), label) as bar:
         for item in items:
             yield item
             bar.update(size(item))

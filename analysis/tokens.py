@@ -10,8 +10,9 @@ from typing import Any
 import torch
 
 import records
+from engine.memory import batches
 from objectives import OPSD_TEMPERATURE, surprise
-from policy import Policy, batches
+from policy import Policy
 from records import Row
 from settings import Settings
 from terminal import UserError, progress

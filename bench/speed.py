@@ -13,9 +13,10 @@ import torch
 
 import data_gen
 import train
+from engine.memory import batches
 from extras.export import conversation
 from objectives import Trainer
-from policy import Policy, batches
+from policy import Policy
 from records import Row, to_row
 from settings import Settings, defaults_for
 from sources.images import open_image

@@ -29,12 +29,29 @@ def keep_released_names(module: str) -> None:
 
 
 _MOVED = {
+    "analysis.summary": {
+        "runner.files": "write_rollouts write_changes",
+        "runner.printing": "show_yield no_targets show_results",
+        "runner.trackers": "tracker",
+    },
     "data_gen": {
         "sources.drawn": "synthesize",
         "sources.photos": "open_photo random_crop split_photos",
     },
     "mini.study": {
         "legacy.study": "TRAIN",
+    },
+    "measure": {
+        "engine.scores": "Strata",
+    },
+    "objectives": {
+        "engine.memory": "SLICE",
+        "engine.training": "safetensors NON_FINITE",
+        "legacy.terms": "Term cross_entropy opsd grpo divergence backward OBJECTIVES",
+    },
+    "policy": {
+        "engine.memory": "SLICE OUT_OF_MEMORY batches",
+        "engine.model": "NON_FINITE not_too_thin",
     },
     "redraft": {
         "wording.filters": "BACKSTAGE FILLER words four_word_runs",
@@ -44,6 +61,10 @@ _MOVED = {
         "synth.jigsaw": "jigsaw_in_words=in_words",
         "wording.chat": "inert Response Sampler",
         "wording.templates": "PROMPTS BUNDLED FIELD FIELDS question",
+    },
+    "train": {
+        "legacy.run": "Run",
+        "runner.folder": "resolve",
     },
     "verifiers": {
         "wording.spelling": "BOX MAX_BOX STYLE UNITS TENS NUMBERS SPELT",

@@ -10,10 +10,10 @@ import torch
 import tyro
 
 import records
+from legacy.terms import Term, backward
 from loading import this_hardware
 from mini import blank
 from mini.lessons import fingerprint, lessons
-from objectives import Term, backward
 from policy import Policy
 from settings import MINI, defaults_for
 from terminal import guarded, progress, say

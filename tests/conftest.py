@@ -102,11 +102,21 @@ def load(model, trained=True, **settings):
     from policy import Policy
     from settings import Settings
 
-    policy = Policy(Settings(**{"model": str(model), "dtype": "float32", "rank": 4, "max_new_tokens": 6} | settings))
+    usual = {"model": str(model), "dtype": "float32", "rank": 4, "max_new_tokens": 6, "prompts": "guided"}
+    policy = Policy(Settings(**usual | settings))
     for name, weight in policy.adapter().items():
         if trained and "lora_B" in name:
             torch.nn.init.normal_(weight, std=0.05)
     return policy
+
+
+def backward(policy, loss, batch):
+    """Leave the loss's gradient on the adapter. Returns the loss, and the step with its samples and figures."""
+    from objectives import Trainer
+
+    trainer = Trainer(policy)
+    step = trainer.next_step()
+    return trainer.backward(loss, batch, step), step
 
 
 def gradient(policy):

@@ -8,12 +8,12 @@ import pytest
 import safetensors.torch
 import torch
 import transformers
-from conftest import examples, gradient, load, plain_logits, read, run
+from conftest import backward, examples, gradient, load, plain_logits, read, run
 from PIL import Image
 
 from bench.standin import standin
 from loading import Hardware, choose_hardware
-from objectives import Trainer, backward, cross_entropy, surprise
+from objectives import Trainer, cross_entropy_loss, surprise
 from settings import Settings
 from tasks import Prompt
 from terminal import UserError
@@ -55,7 +55,7 @@ def spy(policy):
 @pytest.mark.parametrize("slice_size", [2**24, 2**13])
 def test_sampling_scoring_and_the_library_give_the_same_logits(qwen, monkeypatch, slice_size):
     """With padding, a shared and sliced prefill, and calls of other batch sizes in between."""
-    monkeypatch.setattr("policy.SLICE", slice_size)
+    monkeypatch.setattr("engine.memory.SLICE", slice_size)
     policy = load(qwen)
     policy.generate(PROMPTS[1:2], 0, 3, temperature=1)
     seen, copies = spy(policy), [0, 0, 1, 2, 2]
@@ -124,7 +124,7 @@ def test_where_4_bits_and_lora_end_up(qwen, lora, count):
 
 
 def gradient_of(policy):
-    backward(policy, cross_entropy(policy, PAIRS)[0])
+    backward(policy, cross_entropy_loss, PAIRS)
     return gradient(policy)
 
 
@@ -170,7 +170,7 @@ def test_dropout_is_off_in_sampling_and_on_in_training(qwen):
 
 def test_a_zero_adapter_is_skipped(qwen):
     policy, calls = load(qwen, trained=False), []
-    policy.core.language_model.layers[0].mlp.up_proj.lora_A.default.register_forward_hook(lambda *_: calls.append(1))
+    policy.core.visual.merger.mlp[0].lora_A.default.register_forward_hook(lambda *_: calls.append(1))
     policy.generate(PROMPTS, 0, temperature=0)
     assert not calls and gradient_of(policy).any() and calls
 
@@ -194,6 +194,13 @@ def test_batches_follow_the_free_memory(qwen):
     policy = load(qwen)
     sizes = [policy.size_for("score", free) for free in (0, 2**29 + 2**26, 2**34)]
     assert 1 == sizes[0] < sizes[1] < sizes[2] == 64
+    assert (
+        1
+        == policy.size_for("sample", 0)
+        < 64
+        < policy.size_for("sample", 2**34, 90000)
+        < policy.size_for("sample", 2**34)
+    )
 
 
 @pytest.mark.parametrize("tied", [True, False])

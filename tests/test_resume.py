@@ -30,18 +30,24 @@ def doomed(out, flags, pattern, nth):
 
 
 def outcome(out):
-    names = ("rollouts.jsonl", "targets.jsonl", "log.jsonl", "metrics.json")
-    return adapter(out), [(out / name).read_bytes() for name in names if (out / name).exists()]
+    names = ("rollouts.jsonl", "targets.jsonl", "log.jsonl", "responses.jsonl")
+    metrics = read(out / "metrics.json") | {"machine": None}  # which holds the times
+    return adapter(out), metrics, [(out / name).read_bytes() for name in names if (out / name).exists()]
 
 
 CHECKPOINT = "checkpoint.safetensors"
 EVERY_STAGE = [
     ("test-*.json", 1),
-    ("samples/*", 2),
-    ("samples/*", 3),
-    ("samples/*", 2),
+    ("samples/*.safetensors", 3),  # the rehearsal's drafts
+    ("rehearsed", 1),
+    ("samples/*.safetensors", 2),  # avg@8
+    ("measures-*", 1),
+    ("samples/*.safetensors", 3),  # the drafts
+    ("samples/*.json", 1),
+    ("samples/*.json", 2),  # the revisions
     ("rollouts.jsonl", 1),
     (CHECKPOINT, 3),
+    ("samples/*.safetensors", 2),  # avg@8, with the adapter
     ("measures-*", 1),
     ("adapter", 1),
     ("metrics.json", 1),
@@ -51,7 +57,7 @@ EVERY_STAGE = [
 @pytest.mark.parametrize(
     "flags, kills",
     [
-        ("--task counting --n 80 --sample-batch 32", EVERY_STAGE),
+        ("--task counting --n 80 --sample-batch 16", EVERY_STAGE),
         (
             "--task counting clock --sequential --rounds 2 --batch 8 --eval-every 3",
             [(CHECKPOINT, 2), ("rollouts-*", 2), (CHECKPOINT, 4)],
@@ -83,22 +89,22 @@ def test_killed_again_and_again_a_run_ends_the_same(tmp_path, flags, kills):
     ],
 )
 def test_a_mishap_ends_clearly_and_only_the_rest_is_done_again(runs, tmp_path, monkeypatch, capsys, mishap, message):
-    flags, real, steps = "--task counting --lora all --save-every 0", objectives.backward, []
+    flags, real, steps = "--task counting --lora all --save-every 0", objectives.surprise, []
 
-    def backward(*args):
+    def surprise(*args):
         steps.append(real(*args))
-        if len(steps) == 2 and isinstance(mishap, BaseException):
+        if len(steps) == 3 and isinstance(mishap, BaseException):  # the first is the rehearsal's
             raise mishap
-        return mishap if len(steps) == 2 else steps[-1]
+        return mishap * steps[-1] if len(steps) == 3 else steps[-1]
 
-    monkeypatch.setattr(objectives, "backward", backward)
+    monkeypatch.setattr(objectives, "surprise", surprise)
     with pytest.raises(SystemExit) as stop:
         guarded(lambda: run(tmp_path, flags))
     assert stop.value.code and message in f"{stop.value.code} {capsys.readouterr().err}"
-    for torn in (tmp_path / "rollouts.jsonl", tmp_path / "work/rollouts-counting-0.json"):
+    for torn in (tmp_path / "rollouts.jsonl", tmp_path / "work/rollouts-counting-first.json"):
         torn.write_bytes(torn.read_bytes()[:-20])
     run(tmp_path, flags)
-    assert "is torn" in capsys.readouterr().out and len(steps) == 3 and outcome(tmp_path) == outcome(runs / "redraft")
+    assert "is torn" in capsys.readouterr().out and len(steps) == 4 and outcome(tmp_path) == outcome(runs / "redraft")
 
 
 def test_an_existing_run_is_protected(runs, tmp_path, capsys):

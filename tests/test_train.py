@@ -6,6 +6,7 @@ from random import Random
 import pytest
 from conftest import SMALL, adapter, argv, command, read, run
 
+import data_gen
 import loading
 import policy
 import settings
@@ -144,7 +145,7 @@ def test_the_cache_is_keyed_by_content(tmp_path, monkeypatch):
         run(tmp_path / name, "--task clock --data", tmp_path / "set", *flags)
         return sum(calls)
 
-    train.data_gen.main(argv("--task clock --mini --n 16 --eval-n 2 --seed 5 --out", tmp_path / "set"))
+    data_gen.main(argv("--task clock --mini --n 16 --eval-n 2 --seed 5 --out", tmp_path / "set"))
     monkeypatch.setenv("REDRAFT_CACHE", str(tmp_path / "cache"))
     assert base_calls("first") == 4  # avg@8, retention, drafts, revisions
     assert base_calls("lr", "--lr 1e-4") == 0
@@ -199,6 +200,7 @@ def test_defaults_and_presets():
     "flags, message",
     [
         ("--task sudoku", "clock, counting, jigsaw"),
+        ("--task clock --method dpo", "one of redraft, rs, sft"),
         ("--task clock --n 0", "--n must be at least 1"),
         ("--task clock --lr nan", "--lr must be"),
         ("--task custom", "--data"),

@@ -1,6 +1,7 @@
 """The text files under prompts/, or in a user's folder: finding them, checking them and filling them in."""
 
 import re
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,20 @@ def template(prompts: Templates, task: str, kind: str) -> str:
         problem = f"has the unknown field {{{min(used - FIELDS[kind])}}}" if used else "has no field"
         raise UserError(f"{path} {problem}. It can use " + ", ".join(f"{{{name}}}" for name in sorted(FIELDS[kind])))
     return text
+
+
+def check_templates(prompts: str, tasks: Iterable[str], all_tasks: Iterable[str]) -> None:
+    """Refuse a folder with a misnamed file, which would be passed over, or with an unknown field in a template."""
+    if prompts not in BUNDLED:
+        known = {f"{kind}.txt" for kind in FIELDS} | {f"{task}.{kind}.txt" for task in all_tasks for kind in FIELDS}
+        found = {path.name for path in Path(prompts).glob("[!.]*.txt")}
+        if not found or found - known:
+            problem = f"{min(found - known)} is no template's name" if found else "no templates are there"
+            choices = f"{', '.join(BUNDLED[:-1])}, or a folder of [TASK.]revise.txt and [TASK.]teacher.txt"
+            raise UserError(f"--prompts {prompts}: {problem}. Give {choices}.")
+    for task in tasks:
+        for kind in FIELDS:
+            template(prompts, task, kind)
 
 
 @cache

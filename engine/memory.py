@@ -1,0 +1,98 @@
+"""How much fits on the card, and what to do when it does not."""
+
+import gc
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+
+from terminal import UserError, say
+
+T = TypeVar("T")
+SLICE = 2**24  # elements in the widest tensor that one slice of a prefill or of the logits may make
+OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory|not enough memory|Invalid buffer size")
+REMEDY = (
+    "These help: --quantize nf4, --lora language, --checkpointing, "
+    "and a lower --max-pixels, --retention-pixels, --max-new-tokens or --rank."
+)
+_MARGIN = 2**28  # bytes of a card that are left to the driver and the desktop
+_WITHOUT_A_CARD = 2**31  # bytes to plan with. A fixed figure, so that a CPU's batches are the same in every run
+_USABLE = 0.8  # of the free memory; the rest covers the allocator's slack and the estimates' errors
+
+
+def batches(items: Sequence[T], size: int) -> list[Sequence[T]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def release() -> None:
+    """Hand back to the driver whatever no tensor needs."""
+    gc.collect()
+    torch.cuda.empty_cache()
+
+
+def stay_on_the_card() -> None:
+    """Make a full card raise an error. On Windows and WSL it would spill into system memory, at a tenth the speed."""
+    free, total = torch.cuda.mem_get_info()
+    ours = free + torch.cuda.memory_reserved() - min(_MARGIN, free // 16)
+    torch.cuda.set_per_process_memory_fraction(min(1.0, ours / total))
+
+
+def free_bytes(device: str) -> int:
+    if device != "cuda":
+        return _WITHOUT_A_CARD
+    torch.cuda.empty_cache()
+    stay_on_the_card()  # anew, since other programs come and go
+    return torch.cuda.mem_get_info()[0]
+
+
+def sampling_budget(free: int) -> int:
+    """The bytes that a sampling batch may take, once a slice of the prefill has its room."""
+    return int(_USABLE * (free - 32 * SLICE))
+
+
+def sampling_bytes(text: Any, itemsize: int, tokens: int) -> int:
+    """What one row of a sampling batch takes when it is `tokens` long. `text` is the language model's config."""
+    width = text.hidden_size * text.num_key_value_heads // text.num_attention_heads
+    layers = text.num_hidden_layers + 2  # a layer is copied as it grows, and as batches are joined
+    keys_and_values = 2 * layers * width * itemsize * tokens
+    logits = 5 * 4 * text.vocab_size  # five copies in float32
+    return keys_and_values + logits
+
+
+def scoring_rows(text: Any, checkpointing: bool, trained: int, tokens: int, free: int) -> int:
+    """How many responses can be scored at once with their gradient, when `trained` parameters are being trained."""
+    free -= 12 * trained + 32 * SLICE  # gradients, AdamW's state, and a slice of the logits
+    live_layers = 1 if checkpointing else text.num_hidden_layers
+    per_token = 4 * text.num_hidden_layers * text.hidden_size + 24 * live_layers * text.intermediate_size
+    return max(1, min(64, int(_USABLE * free / (tokens * per_token))))
+
+
+def ran_out(error: BaseException | None) -> bool:
+    """Whether memory ran out, also where a library has wrapped that error in its own."""
+    while error:
+        if isinstance(error, torch.OutOfMemoryError) or OUT_OF_MEMORY.search(str(error)):
+            return True
+        error = error.__cause__
+    return False
+
+
+def halved(size: int) -> int:
+    """The batch size to try after `size` ran out of memory."""
+    if size == 1:
+        raise UserError(f"one example does not fit in memory. {REMEDY}")
+    say(f"Out of memory; going on with {size // 2} at a time.")
+    release()
+    return size // 2
+
+
+@contextmanager
+def must_fit(what: str, remedy: str = REMEDY) -> Iterator[None]:
+    """Around work that no smaller batch would help."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not ran_out(error):
+            raise
+        raise UserError(f"{what} does not fit in the free memory. {remedy}") from None

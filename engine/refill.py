@@ -1,0 +1,203 @@
+"""Sampling with a batch that stays full. `Policy.continue_batch` is the plain version, and gives the same logits.
+
+On a GPU a decoding step costs about the same for one row as for two hundred, and a plain batch waits for its longest
+response. Here `generate` runs in bursts. After each, the finished rows leave and new prompts take their places.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from engine import memory
+from engine.batch import Batch, join, prefill, restored
+from engine.model import Model
+from engine.tally import Tally
+from wording.chat import Prompt
+
+_IDLE = 8  # a burst ends when one row in so many has finished. Refilling sooner would mean more, smaller prefills
+_LONGEST_BURST = 128  # tokens, so that progress is saved now and then whatever the responses do
+
+
+class _Follower(Protocol):
+    def resume(self, refill: "Refill") -> None: ...
+
+    def after_burst(self, refill: "Refill") -> None: ...
+
+
+class Refill:
+    """`n` responses to each prompt. Row r is a response to prompt r // n."""
+
+    def __init__(
+        self,
+        model: Model,
+        decode: Callable[..., Tensor],
+        prompts: Sequence[Prompt],
+        seed: int,
+        n: int,
+        temperature: float | None = None,
+        max_new_tokens: int = 0,
+        max_pixels: int = 0,
+        progress: _Follower | None = None,
+    ) -> None:
+        self.model, self.decode, self.prompts = model, decode, prompts
+        self.seed, self.n, self.max_pixels, self.progress = seed, n, max_pixels, progress
+        self.temperature = model.settings.temperature if temperature is None else temperature
+        self.limit = max_new_tokens or model.settings.max_new_tokens
+        self.lengths = [model.full_length(prompt, max_pixels) for prompt in prompts]
+        self.stops = torch.tensor(model.stops, device=model.device)
+        self.budget = memory.sampling_budget(memory.free_bytes(model.device))
+
+        self.tokens: list[list[int]] = [[] for _ in range(len(prompts) * n)]  # of each row, so far
+        self.live: list[int] = []  # the rows that are in the batch, in its order
+        self.batch: Batch | None = None
+        self.waiting: deque[int] = deque()
+        self.tally = Tally()
+        self.line_up()
+
+    def run(self) -> list[list[int]]:
+        """Every row's tokens, up to and with its stop."""
+        if self.progress:
+            self.progress.resume(self)
+        while self.live or self.waiting:
+            size = self.room()
+            try:
+                self.admit(size)
+                self.burst(size)
+            except RuntimeError as error:
+                if not memory.ran_out(error):
+                    raise
+            else:
+                if self.progress:
+                    self.progress.after_burst(self)
+                continue
+            self.shrink(size)  # out here, where the error no longer holds on to the tensors
+        return self.tokens
+
+    def finished(self, row: int) -> bool:
+        tokens = self.tokens[row]
+        return len(tokens) >= self.limit or (bool(tokens) and tokens[-1] in self.model.stops)
+
+    def line_up(self) -> None:
+        """The longest prompts go first: neighbours then need little padding, and a lack of memory shows at once."""
+        live = set(self.live)
+        rows = [row for row in range(len(self.tokens)) if row not in live and not self.finished(row)]
+        self.waiting = deque(sorted(rows, key=lambda row: -self.lengths[row // self.n]))
+        self.tally.responses = len(self.tokens) - len(rows) - len(live)
+
+    def row_bytes(self) -> int:
+        """All rows are as wide as the widest, which may run to the length limit."""
+        rows = [*self.live, self.waiting[0]] if self.waiting else self.live
+        return self.model.row_bytes(max(self.lengths[row // self.n] for row in rows) + self.limit)
+
+    def room(self) -> int:
+        """How many rows the batch may hold. It grows as the prompts get shorter."""
+        budget = min(self.budget, self.model.sampling_limit or self.budget)
+        return self.model.sizes["sample"] or max(1, budget // self.row_bytes())
+
+    def admit(self, size: int) -> None:
+        """Prefill waiting rows into the free places. A prompt's samples come in together, and share one prefill."""
+        new: list[int] = []
+        while self.waiting and len(self.live) + len(new) + self.next_group(size) <= size:
+            new += [self.waiting.popleft() for _ in range(self.next_group(size))]
+        if not new:
+            return
+
+        # Rows differ if their prompts do, or if they were interrupted and have tokens of their own.
+        copies: dict[tuple[int, tuple[int, ...]], list[int]] = {}
+        for row in new:
+            copies.setdefault((row // self.n, tuple(self.tokens[row])), []).append(row)
+
+        # A few prompts at a time, since their pixels and embeddings take more room than their keys and values.
+        tokens_at_once = 8 * memory.SLICE // self.model.model.config.text_config.intermediate_size
+        at_once = max(1, tokens_at_once // self.lengths[new[0] // self.n])
+        parts = [self.batch] if self.batch else []
+        with self.timed("prefill_seconds"):
+            for group in memory.batches(list(copies), at_once):
+                prompts = [self.prompts[number] for number, _ in group]
+                part = prefill(self.model, prompts, self.max_pixels, [begun for _, begun in group])
+                part.select([place for place, key in enumerate(group) for _ in copies[key]])
+                parts.append(part)
+                self.live += [row for key in group for row in copies[key]]
+                self.tally.prompt_tokens += sum(self.lengths[number] for number, _ in group)
+            self.batch = join(parts)
+
+    def next_group(self, size: int) -> int:
+        """How many rows at the head of the line belong to one prompt."""
+        count, prompt = 1, self.waiting[0] // self.n
+        while count < min(size, len(self.waiting)) and self.waiting[count] // self.n == prompt:
+            count += 1
+        return count
+
+    def burst(self, size: int) -> None:
+        """Decode until enough rows have finished to be worth replacing, and take those out."""
+        assert self.batch
+        enough = max(1, len(self.live) // _IDLE)
+        if self.waiting:  # and enough for the next prompt's samples
+            enough = max(enough, len(self.live) + self.next_group(size) - size)
+
+        def enough_finished(ids: Tensor, scores: Any, **_: Any) -> Tensor:
+            return (torch.isin(ids[:, -1], self.stops).sum() >= enough).expand(len(ids))  # a stop is also the padding
+
+        # The seed depends only on how far sampling has come, so a resumed run draws the same numbers.
+        torch.manual_seed((self.seed + 1_000_003 * self.tally.steps) % 2**63)
+        left = self.limit - max(len(self.tokens[row]) for row in self.live)
+        with self.timed("decode_seconds"):
+            new = self.decode(self.batch, self.temperature, min(left, _LONGEST_BURST), enough_finished)
+        self.tally.steps += new.shape[1]
+        self.tally.room = max(self.tally.room, size)
+
+        for row, tokens in zip(self.live, new.tolist()):
+            end = next((i + 1 for i, token in enumerate(tokens) if token in self.model.stops), len(tokens))
+            self.tokens[row] += tokens[:end]
+            self.tally.tokens += end
+
+        staying = [place for place, row in enumerate(self.live) if not self.finished(row)]
+        self.tally.responses += len(self.live) - len(staying)
+        if staying:
+            self.batch.extend(new)
+            self.batch.select(staying)
+        else:
+            self.batch = None
+        self.live = [self.live[place] for place in staying]
+
+    def shrink(self, size: int) -> None:
+        """Memory ran out. The rows in the batch line up again, with the tokens that they have."""
+        self.batch, self.live = None, []
+        self.line_up()
+        size = memory.halved(min(size, len(self.waiting)))
+        if self.model.sizes["sample"]:
+            self.model.sizes["sample"] = size
+        else:
+            self.model.sampling_limit = size * self.row_bytes()
+
+    @contextmanager
+    def timed(self, field: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.stops[0].item()  # waits for a GPU to catch up
+        setattr(self.tally, field, getattr(self.tally, field) + time.perf_counter() - start)
+
+    # Stopping and going on
+
+    def state(self) -> dict[str, Tensor]:
+        """Every token so far. On a CPU the batch too, so that resuming is exact; a card's would take gigabytes."""
+        state = {
+            "tokens": torch.tensor([token for row in self.tokens for token in row], dtype=torch.int32),
+            "counts": torch.tensor([len(row) for row in self.tokens]),
+        }
+        if self.batch and self.model.device == "cpu":
+            state |= self.batch.tensors() | {"live": torch.tensor(self.live)}
+        return state
+
+    def restore(self, state: dict[str, Tensor], tally: Tally) -> None:
+        self.tokens = [row.tolist() for row in state["tokens"].split(state["counts"].tolist())]
+        self.tally = tally
+        if "live" in state and len(state["live"]) <= (self.model.sizes["sample"] or len(self.tokens)):
+            self.live = state["live"].tolist()
+            self.batch = restored(self.model, state)
+        self.line_up()

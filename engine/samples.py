@@ -1,0 +1,100 @@
+"""Samples on disk, so that none is made twice: by a run that resumes, or by another run of the same base model.
+
+A call's responses are stored whole, since the batch would have to drain at the end of each smaller piece. Until they
+are all there, the tokens so far are saved every `--save-every` seconds.
+"""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+
+import records
+from engine.model import Model
+from engine.refill import Refill
+from engine.tally import Tally
+from terminal import counter, say
+from wording.chat import Prompt, Response
+
+REHEARSED = 32  # prompts in a rehearsal
+
+
+def weights_key(model: Model) -> list[str]:
+    """What the adapter adds to the key of a sample: nothing while it is zero."""
+    weights = [] if model.is_base() else model.adapter().values()
+    return [hashlib.sha256(weight.detach().cpu().numpy().data).hexdigest() for weight in weights]
+
+
+def stored(
+    model: Model,
+    generate: Callable[..., list[Response]],
+    prompts: Sequence[Prompt],
+    label: str,
+    seed: int,
+    **options: Any,
+) -> list[Response]:
+    """What `generate` gives for these prompts, read back if it has been stored."""
+    # Greedy answers end soon, so it costs little to store the first few apart. A rehearsal takes those early.
+    pieces = [prompts] if options["temperature"] else [prompts[:REHEARSED], prompts[REHEARSED:]]
+    adapter = weights_key(model)
+    folder = model.work if adapter else model.cache
+    machine = records.digest(model.key, adapter, model.hardware, model.first_sample_batch, records.versions())
+
+    responses = []
+    for piece in filter(None, pieces):
+        key = records.digest(list(piece), options, label, seed)
+        path = folder / "samples" / f"{machine}-{key}.whole.json" if folder else None
+        progress = Progress(model, label, path)
+
+        def sample() -> dict[str, Any]:
+            with counter(len(piece) * options["n"], label) as progress.bar:
+                made = generate(piece, int(key[:15], 16), progress=progress, **options)
+            return {"responses": [(r.text, r.cut) for r in made], "tally": asdict(progress.tally)}
+
+        found = records.once(path, sample) if path else sample()
+        progress.forget()
+        responses += [Response(*row) for row in found["responses"]]
+        model.tallies.append(replace(Tally(**found["tally"]), label=label, stored=progress.bar is None))
+    return responses
+
+
+class Progress:
+    """Follows one call of the sampler: counts its responses as they finish, and saves how far it has come."""
+
+    def __init__(self, model: Model, label: str, path: Path | None) -> None:
+        self.path = path.with_suffix(".safetensors") if path else None
+        self.every = model.settings.save_every
+        self.saved = time.monotonic()
+        self.tally = Tally(label)
+        self.bar: Any = None
+
+    def resume(self, refill: Refill) -> None:
+        if not (self.path and self.path.exists()):
+            return
+        try:
+            with safetensors.safe_open(self.path, "pt") as file:
+                state = {name: file.get_tensor(name).clone() for name in file.keys()}
+                tally = Tally(**json.loads(file.metadata()["tally"]))
+        except (safetensors.SafetensorError, FileNotFoundError):  # another run may just have finished it
+            say(f"{self.path} is torn, so its work is done again.")
+            return
+        refill.restore(state, tally)
+
+    def after_burst(self, refill: Refill) -> None:
+        self.tally = refill.tally
+        self.bar.update(refill.tally.responses - self.bar.n)
+        unfinished = refill.live or refill.waiting
+        if self.path and unfinished and time.monotonic() - self.saved >= self.every:
+            notes = {"tally": json.dumps(asdict(refill.tally))}
+            with records.atomically(self.path) as partial:
+                partial.write_bytes(safetensors.torch.save(refill.state(), notes))
+            self.saved = time.monotonic()
+
+    def forget(self) -> None:
+        if self.path:
+            self.path.unlink(missing_ok=True)

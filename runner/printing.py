@@ -1,0 +1,142 @@
+"""What a run tells in the terminal: its yield, its results, and what to try when they are bad."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import records
+from analysis.summary import counts, interval
+from redraft import Rollout, yield_of
+from settings import QWEN, Settings, is_miniature
+from terminal import say, show_diff, show_table
+
+_Json = dict[str, Any]
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    if seconds < 90 * 60:
+        return f"{seconds / 60:.{1 if seconds < 600 else 0}f} min"
+    return f"{seconds / 3600:.1f} h"
+
+
+# The yield
+
+
+def show_yield(rollouts: Sequence[Rollout], with_repair: bool) -> None:
+    found = yield_of(rollouts)
+    say(
+        f"Yield on {len(rollouts):,} {rollouts[0].example.task} prompts: Z {found['Z']:.1f}% of drafts accepted, "
+        f"r {found['r']:.1f}% of the rest repaired, S {found['S']:.1f}%.\n"
+        f"  By the verifier alone r is {found['r_verifier']:.1f}%. "
+        f"Dropped: {counts(found['dropped'])}. Flagged: {counts(found['flagged'])}."
+    )
+    if with_repair:
+        show_repair(rollouts)
+
+
+def show_repair(rollouts: Sequence[Rollout]) -> None:
+    repair = next((rollout for rollout in rollouts if rollout.outcome == "repaired"), None)
+    if repair:
+        say(f"\nOne repair ({repair.example.id}), from the draft to the revision:")
+        show_diff(repair.draft, str(repair.revision))
+        say("")
+
+
+def repair_remedy(s: Settings) -> str:
+    """What to try when few revisions succeed."""
+    best = "guided" if is_miniature(s.reviser or s.model) else "detailed"
+    ways = [f"--prompts {best}"] if s.prompts != best else []
+    ways += [f"--attempts {s.attempts + 2}", "a stronger --reviser"]
+    return f"Try {', '.join(ways)}, or --method sft."
+
+
+def no_targets(s: Settings, out: Path, rollouts: Sequence[Rollout]) -> str:
+    if not rollouts:
+        return f"no prompt gave a target under --method {s.method}."
+    dropped = yield_of(rollouts)["dropped"]
+    remedy = repair_remedy(s)
+    if s.method == "rs":
+        remedy = "Rejection sampling needs a right draft to start from. Try --method redraft."
+    elif next(iter(dropped), None) == "cut off":
+        remedy = "Raise --max-new-tokens. If the model cannot revise at all, try a stronger --reviser, or --method sft."
+    return f"no prompt gave a target ({counts(dropped)}). The rollouts are in {out / 'rollouts.jsonl'}.\n{remedy}"
+
+
+# The results
+
+
+def collapse(s: Settings, metrics: _Json) -> str | None:
+    """In words, if training took away more than half of something that the model could do, beyond doubt."""
+    falls = {task: (row, -row["gain_ci"][1]) for task, row in metrics["tasks"].items()}
+    falls["the prior skills"] = (metrics["prior"], metrics["prior"]["forgetting_ci"][0])
+    lost = [
+        f"{name} fell from {row['before']:.0f}% to {row['after']:.0f}%"
+        for name, (row, least_fall) in falls.items()
+        if row["before"] >= 10 and row["after"] < row["before"] / 2 and least_fall > 0
+    ]
+    if not lost:
+        return None
+    remedy = f"Try a lower learning rate, such as --lr {s.lr / 4:g}"
+    if s.method == "opsd" and s.teacher == "current":
+        remedy = "A teacher with the current weights follows its student down. Try --teacher base"
+    elif s.epochs > 1:
+        remedy += ", or fewer --epochs"
+    return f"The model collapsed: accuracy on {' and on '.join(lost)}. {remedy}."
+
+
+def show_results(out: Path) -> None:
+    config, metrics = records.read_run(out)
+    if "prior" in metrics:
+        say("")
+        show_table(("", "before", "after", "change"), _table(metrics))
+        kl = interval(metrics["prior"], "kl", 3)
+        say(f"Percent, with 95% intervals over prompts. KL from the base: {kl} nats per token.")
+        if metrics["prior"].get("near"):
+            say("Near skills show pictures of the kind that the run trained on; far skills do not.")
+    if metrics.get("collapse"):
+        say(f"\n{metrics['collapse']}")
+    if "machine" in metrics:
+        say("\nFor a bug report, or to tell us how it went:")
+        say("\n".join(f"    {line}" for line in _for_a_report(config, metrics)))
+    say(f"\nThe run is in {out}. Open {out / 'report.html'}")
+
+
+def _table(metrics: _Json) -> list[tuple[str, ...]]:
+    def line(name: str, row: _Json, change: str) -> tuple[str, ...]:
+        return name, interval(row, "before"), interval(row, "after"), f"{change} {interval(row, change)}"
+
+    prior = metrics["prior"]
+    lines = [line(task, row, "gain") for task, row in metrics["tasks"].items()]
+    lines.append(line("prior skills", prior, "forgetting"))
+    for kind in ("near", "far"):
+        if prior.get(kind):
+            lines.append(line(f"  {kind}", prior[kind], "forgetting"))
+        for skill, row in prior["skills"].items():
+            if row.get("near", False) == (kind == "near"):
+                change = "  " + interval(row, "forgetting")
+                lines.append((f"    {skill}", f"{row['before']:.1f}", f"{row['after']:.1f}", change))
+    return lines
+
+
+def _for_a_report(config: _Json, metrics: _Json) -> list[str]:
+    """No path or name of the user's is in it: a model other than ours could hold either."""
+    machine, model = metrics["machine"], config["model"]
+    public = model == "mini" or (model.startswith(QWEN.split("-")[0]) and not Path(model).exists())
+    size = f", {machine['card_gib']} GiB" if machine["card_gib"] else ""
+    peak = f"{machine['peak_memory_gib']} GiB" if machine["peak_memory_gib"] else "not known"
+    lines = [
+        f"run: {config['method']} on {', '.join(config['task'])}, {model if public else 'a model of my own'}",
+        f"hardware: {metrics['hardware']}{size}; peak memory {peak}",
+        f"software: {machine['system']}, " + ", ".join(map(" ".join, config["versions"].items())),
+        "time: " + ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in machine["seconds"].items()),
+    ]
+    for task, found in metrics.get("yield", {}).items():
+        lines.append(f"yield, {task}: Z {found['Z']:.1f}, r {found['r']:.1f}, S {found['S']:.1f} of {found['prompts']}")
+    for task, row in metrics.get("tasks", {}).items():
+        lines.append(f"gain, {task}: {row['gain']:.1f} ({row['before']:.1f} to {row['after']:.1f})")
+    if prior := metrics.get("prior"):
+        apart = "".join(f", {kind} {prior[kind]['forgetting']:.1f}" for kind in ("near", "far") if prior[kind])
+        lines.append(f"forgetting: {prior['forgetting']:.1f}{apart}")
+    return lines

@@ -1,0 +1,139 @@
+"""The refilled batch against the plain one."""
+
+from random import Random
+
+import pytest
+import torch
+from conftest import examples, load, plain_logits
+
+from engine import lora, refill
+from terminal import UserError
+from wording.chat import Prompt
+
+PROMPTS = [e.prompt for e in examples(4)]
+PROMPTS += [Prompt(p.images, f"{p.text} {'Look closely. ' * i}") for i, p in enumerate(PROMPTS, 1)]
+
+
+def end_at_random(policy):
+    """Random weights never stop, so make them: wherever the likeliest token's id is a multiple of five."""
+
+    def hook(module, args, logits):
+        ends = logits.argmax(-1) % 5 == 0
+        return logits + 1e3 * ends[..., None] * (torch.arange(logits.shape[-1]) == policy.stops[0])
+
+    policy.model.lm_head.register_forward_hook(hook)
+
+
+def plain(policy, prompts, **options):
+    with torch.no_grad():
+        return policy.continue_batch(prompts, list(range(len(prompts))), **options)
+
+
+@pytest.mark.parametrize("trained", [False, True])
+@pytest.mark.parametrize("name", ["mini", "qwen"])
+def test_greedy_text_is_the_plain_version_s(request, name, trained):
+    if name == "mini":
+        policy = load("mini", trained, sample_batch=3, max_new_tokens=48, max_pixels=6144)
+    else:
+        policy = load(request.getfixturevalue("qwen"), trained, sample_batch=3, max_new_tokens=8)
+        end_at_random(policy)
+    expected = plain(policy, PROMPTS, temperature=0)
+    assert len({len(r.ids) for r in expected}) > 2  # so rows leave and join at different times
+    assert policy.generate(PROMPTS, 0, temperature=0) == expected
+    assert policy.generate(PROMPTS[:3], 0, 2, temperature=0) == [r for r in expected[:3] for _ in range(2)]
+
+
+@pytest.mark.parametrize("trained", [False, True])
+def test_logits_are_the_library_s_through_every_refill(qwen, monkeypatch, trained):
+    monkeypatch.setattr("engine.memory.SLICE", 2**13)  # prompts are prefilled apart, and in slices
+    policy = load(qwen, trained, sample_batch=5, max_new_tokens=7)
+    seen, rng, real = {}, Random(0), policy.only_text
+
+    def spy(ids, logits):
+        for row, values in zip(sampler.live, logits):
+            seen.setdefault(row, []).append(values.clone())
+        ends = torch.tensor([rng.random() < 0.25 for _ in ids])
+        return real(ids, logits + 1e3 * ends[:, None] * (torch.arange(logits.shape[1]) == policy.stops[0]))
+
+    policy.only_text = spy
+    with lora.for_sampling(policy):
+        sampler = refill.Refill(policy, policy._decode, PROMPTS[:6], 0, 2, temperature=1)
+        rows = sampler.run()
+    assert len({len(row) for row in rows}) > 3 and max(map(len, rows)) == 7
+    with torch.no_grad():
+        for row, ids in enumerate(rows):
+            expected = plain_logits(policy, PROMPTS[row // 2], ids)
+            torch.testing.assert_close(torch.stack(seen[row][: len(ids)]), expected, atol=2e-3, rtol=0)
+
+
+def test_the_cheap_adapter_is_within_rounding_of_peft_s_in_nf4(qwen):
+    policy = load(qwen, quantize="nf4", dtype="bfloat16", lora="language")
+    with torch.no_grad():
+        theirs = policy.hidden(PROMPTS[:1], [[1, 2, 3]]).float()
+        with policy.base():
+            without = policy.hidden(PROMPTS[:1], [[1, 2, 3]]).float()
+    with lora.for_sampling(policy):
+        ours = policy.hidden(PROMPTS[:1], [[1, 2, 3]]).float()
+    assert (ours - theirs).norm() < 0.3 * (without - theirs).norm()
+
+
+def test_under_base_the_adapter_is_off():
+    trained, untrained = (load("mini", flag, max_new_tokens=30) for flag in (True, False))
+    with trained.base():
+        assert trained.generate(PROMPTS, 0, temperature=1) == untrained.generate(PROMPTS, 0, temperature=1)
+    assert trained.generate(PROMPTS, 0, temperature=1) != untrained.generate(PROMPTS, 0, temperature=1)
+
+
+def test_the_batch_stays_full_and_a_prompt_is_prefilled_once(monkeypatch):
+    policy, rng, widths, prefilled = load("mini", False, sample_batch=16, max_new_tokens=100), Random(0), [], []
+
+    def stop_now_and_then(ids, logits):
+        widths.append(len(ids))
+        chosen = [policy.stops[0] if rng.random() < 0.05 else 0 for _ in ids]
+        return torch.full_like(logits, -torch.inf).scatter(1, torch.tensor(chosen)[:, None], 0)
+
+    policy.only_text, real = stop_now_and_then, refill.prefill
+    monkeypatch.setattr(
+        refill, "prefill", lambda model, prompts, *a: prefilled.extend(prompts) or real(model, prompts, *a)
+    )
+    responses = policy.generate(PROMPTS * 12, 0, 2, temperature=1)
+    assert sum(len(r.ids) for r in responses) > 0.7 * 16 * len(widths) and max(widths) == 16
+    assert len(prefilled) == 96
+
+
+@pytest.mark.parametrize("sample_batch", [16, 0])
+def test_running_out_of_memory_shrinks_the_batch_and_loses_no_token(sample_batch):
+    policy = load("mini", sample_batch=sample_batch, max_new_tokens=48, max_pixels=6144)
+    expected, steps, tight = policy.generate(PROMPTS, 0, 2, temperature=0), [], [4]
+    real = policy.only_text
+
+    def only_text(ids, logits):
+        if len(steps) >= 18 and len(ids) > tight[0]:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        steps.append(len(ids))
+        return real(ids, logits)
+
+    policy.only_text = only_text
+    assert policy.generate(PROMPTS, 0, 2, temperature=0) == expected
+    assert steps[0] == 16 and max(steps[18:]) <= 4
+    assert sum(steps[18:]) < 0.6 * sum(len(r.ids) for r in expected)  # it went on, and did not start again
+    tight[0] = 0
+    with pytest.raises(UserError, match="one example does not fit.*--max-pixels"):
+        policy.generate(PROMPTS, 0, temperature=0)
+
+
+def test_long_prompts_get_fewer_rows_and_their_length_is_known_beforehand(qwen, monkeypatch):
+    policy = load(qwen)
+    long = Prompt(PROMPTS[1].images, "word " * 3000)
+    for prompt in (long, *PROMPTS[:2]):
+        assert policy.full_length(prompt) == pytest.approx(policy.encode([prompt])[0].shape[1], rel=0.05, abs=25)
+    monkeypatch.setattr("engine.memory.free_bytes", lambda device: 2**34)
+    rooms = [refill.Refill(policy, None, [prompt], 0, 1).room() for prompt in (long, PROMPTS[1])]
+    assert 64 < rooms[0] < rooms[1]
+
+
+def test_responses_are_counted_as_they_finish(monkeypatch):
+    counted = []
+    monkeypatch.setattr("tqdm.tqdm.update", lambda bar, n=1: (counted.append(n), setattr(bar, "n", bar.n + n)))
+    load("mini", False, sample_batch=4, max_new_tokens=60).sample(PROMPTS, "draft", n=2)
+    assert sum(counted) == 16 and len([n for n in counted if n]) > 4

@@ -1,0 +1,120 @@
+"""Runs that the first release really wrote, finished or killed, go on under the commands that began them."""
+
+import io
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+from dataclasses import asdict
+
+import pytest
+from conftest import ROOT, SMALL, adapter, argv, read
+
+import records
+import settings
+import train
+from terminal import UserError
+
+RELEASE = "caeb92b"  # format 1
+FLAGS = f"{SMALL} --dtype float32 --save-every 0 --no-cache --batch 8"
+RUNS = {  # the flags, and the file at whose nth writing the run is killed
+    "sft": ("--task jigsaw --method sft", "checkpoint.safetensors", 3),
+    "opsd": ("--task counting --method opsd --n 16", "checkpoint.safetensors", 2),
+    "redraft": ("--task clock --n 80 --sample-batch 16 --prompts concise", "samples/*", 6),
+}
+SCRIPT = """
+import os, sys
+from pathlib import Path
+sys.path.insert(0, {tree!r})
+import train, measure, analysis.report
+
+def attempt(folder, flags, pattern=None, nth=0):
+    if os.fork():
+        return os.wait()
+    real, seen = Path.replace, []
+    def replace(partial, path):
+        seen.extend([path] * path.match(pattern))
+        return os._exit(9) if len(seen) == nth else real(partial, path)
+    if pattern:
+        Path.replace = replace
+    os.makedirs(folder)
+    os.chdir(folder)
+    train.main(flags.split())
+    os._exit(0)
+
+for name, (flags, pattern, nth) in {runs!r}.items():
+    attempt("whole-" + name, {flags!r} + " " + flags)
+    attempt("killed-" + name, {flags!r} + " " + flags, pattern, nth)
+"""
+
+
+@pytest.fixture(scope="module")
+def old(tmp_path_factory):
+    """A folder for each of the release's runs, which is under runs/ there."""
+    archive = (
+        subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True) if shutil.which("git") else None
+    )
+    if not archive or archive.returncode or not hasattr(os, "fork"):
+        pytest.skip("the first release is read from git's history, and run in forked processes")
+    folder = tmp_path_factory.mktemp("old")
+    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder / "tree", filter="data")
+    script = SCRIPT.format(tree=str(folder / "tree"), runs=RUNS, flags=FLAGS)
+    subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, capture_output=True)
+    return folder
+
+
+def only_run(folder):
+    (found,) = (folder / "runs").iterdir()
+    return found
+
+
+def test_stored_runs_go_on_and_end_as_they_would_have(old, monkeypatch, capsys):
+    for name, (flags, _, _) in RUNS.items():
+        whole, killed = only_run(old / f"whole-{name}"), only_run(old / f"killed-{name}")
+        assert (whole / "metrics.json").exists() and not (killed / "metrics.json").exists()
+        began = read(killed / "config.json")
+
+        # With and without --out. The default name of a new run is another.
+        monkeypatch.chdir(old / f"killed-{name}")
+        assert train.main(argv(FLAGS, flags, *(["--out", killed] if name == "sft" else []))).resolve() == killed
+        assert (read(killed / "config.json") | {"out": None}).items() >= began.items()
+        assert only_run(old / f"killed-{name}") == killed
+        losses = [[row["loss"] for row in read(run / "log.jsonl")] for run in (killed, whole)]
+        assert losses[0] == pytest.approx(losses[1], rel=1e-3)
+        assert name == "opsd" or adapter(killed) == adapter(whole)  # OPSD's mean is summed in another order
+
+        monkeypatch.chdir(old / f"whole-{name}")
+        files = {path: path.read_bytes() for path in whole.rglob("*.json*")}
+        for more in ([], ["--out", whole]):
+            capsys.readouterr()
+            assert train.main(argv(FLAGS, flags, *more)).resolve() == whole
+            assert "is finished" in capsys.readouterr().out
+        assert files == {path: path.read_bytes() for path in whole.rglob("*.json*")}
+
+    # Another command is another run. A new SFT run gives the very adapter that the release gave.
+    flags, whole = RUNS["sft"][0], only_run(old / "whole-sft")
+    with pytest.raises(UserError, match="lr was 0.003, now 0.001"):
+        train.main(argv(FLAGS, flags, "--lr 1e-3 --out", whole))
+    new = train.main(argv(FLAGS, flags, "--out", old / "new"))
+    assert read(new / "config.json")["format"] == records.FORMAT and adapter(new) == adapter(whole)
+
+
+def test_qwen_s_stored_runs_keep_the_defaults_of_their_format():
+    s = settings.read_flags(argv("--task jigsaw --method opsd"), settings.QWEN, format=1)
+    assert (s.prompts, s.max_new_tokens, s.retention_n, s.teacher, s.plain) == ("guided", 512, 400, "current", True)
+
+
+def test_defaults_change_only_with_the_format():
+    """If this fails, raise records.FORMAT, add the old values to settings.EARLIER_DEFAULTS, and pin the new ones."""
+    found = {}
+    for format in range(1, records.FORMAT + 1):
+        both = [asdict(settings.defaults_for(model, format)) for model in (settings.QWEN, "mini")]
+        found[format] = records.digest(both)
+    assert found == {1: "5596519f0f1540ef632f5d8a", 2: "9f08998aec870c947bd57948"}
+
+
+def test_a_later_format_is_refused(tmp_path):
+    records.write_json(tmp_path / "config.json", {"format": records.FORMAT + 1, "prompts_key": ""})
+    with pytest.raises(UserError, match="Upgrade"):
+        train.main(argv(SMALL, "--task clock --out", tmp_path))
