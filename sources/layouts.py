@@ -114,7 +114,7 @@ def _plain_row(r: _Reading, cache: Path) -> Row:
 
 def _split(r: _Reading) -> None:
     """A column's word counts before the file's name."""
-    if split := columns.SPLITS.get(spelling(r.cells.get("split")).lower()):
+    if split := columns.SPLITS.get(columns.keyword(r.cells.get("split"))):
         r.split = split
         r.taken["split", "split"] = None
 
@@ -156,7 +156,7 @@ def _chat(r: _Reading) -> None:
             r.replies[column] = text
         else:
             r.taken["answer", column] = None
-            raise _LeftOut(_SEVERAL_TURNS)
+            raise _LeftOut(_SEVERAL_TURNS if role else "they have a turn whose role is not system, user or assistant")
 
 
 def _turns(column: str, chat: Any) -> Iterator[tuple[str | None, Any]]:
@@ -165,7 +165,7 @@ def _turns(column: str, chat: Any) -> Iterator[tuple[str | None, Any]]:
     for turn in chat if isinstance(chat, list) else [chat]:
         turn = {key.lower(): value for key, value in turn.items()} if isinstance(turn, dict) else {}
         if role := turn.get("role") or turn.get("from"):
-            yield columns.ROLES.get(str(role).strip().lower()), turn.get("content", turn.get("value"))
+            yield columns.ROLES.get(columns.keyword(role)), turn.get("content", turn.get("value"))
         elif turn and set(turn) <= set(columns.ROLES):  # ms-swift's {"human": ..., "assistant": ...}
             yield from ((columns.ROLES[role], content) for role, content in turn.items())
         else:
@@ -241,6 +241,10 @@ def _answer(r: _Reading) -> None:
     if isinstance(listed, list) and r.task != "jigsaw" and (listed is answer or re.match(r"\[\s*['\"]", answer)):
         answer = listed[0] if len(set(map(str, listed))) == 1 else listed
 
+    if isinstance(answer, str):
+        if cells.NO_VALUE.fullmatch(answer):
+            raise UserError(f"the row has no answer, only {answer}")
+        answer = cells.without_exponent(answer)
     if isinstance(answer, str) and re.search(r"<answer>|\\boxed", answer, re.IGNORECASE):
         r.replies = {r.first(names): answer} | r.replies
     else:
@@ -271,7 +275,9 @@ def _replies(r: _Reading) -> None:
 def _is_whole_answer(r: _Reading, reply: str) -> bool:
     if r.answer is not None:
         return cells.is_short(reply) and (len(reply.split()) == 1 or reply.rstrip(".") == spelling(r.answer))
-    if r.task in _DRAWN_TASKS and not r.options:
+    if r.options:
+        return bool(_by_letter(reply, r.options)) or cells.is_short(reply)
+    if r.task in _DRAWN_TASKS:
         return bool(TASKS[r.task].read(reply))
     return cells.is_short(reply)
 

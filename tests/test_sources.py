@@ -91,6 +91,8 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(folder, name):
         ("a.csv", table() + "x.png,Cups?,1.000\n", "line 8: '1.000' is not an answer"),
         ("a.csv", table() + "x.png,,1\n", "line 8: the row has no question"),
         ("a.csv", table().encode() + "x.png,é,1\n".encode("cp1252"), "line 8: not valid UTF-8"),
+        ("a.csv", "image,question,answer\nx.png,Чашки?,1\n".encode("cp1251"), "line 2: neither UTF-8"),
+        ("a.csv", "image,question,answer\nx.png,カウント数は,1\n".encode("cp932"), "line 2: neither UTF-8"),
         ("a.jsonl", LINES[:-9], "line 6: torn"),
         ("a.jsonl", LINES + "3\n", "line 7: a row must be an object"),
         ("a.jsonl", LINES + json.dumps(OBJECTS[0] | {"question": "x" * 10**6}), "line 7: .*limit"),

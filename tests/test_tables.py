@@ -348,7 +348,8 @@ def test_options_reach_the_question_however_they_are_written(folder, options):
     [
         (WORDS, ["a", "(B)", "C. three", "Four"], "ABCD"),
         (WORDS, ["1", "4"], "AD"),
-        (WORDS, ["0.0", "3.0"], "AD"),
+        (WORDS, ["0.0", "3.00E+00"], "AD"),
+        (WORDS, ["A", "#DIV/0!"], "row 2: the row has no answer"),
         (["4", "3", "2", "1"], ["1", "4"], "DA"),
         (["4", "3", "2", "1"], ["0", "1"], "AB"),
         (["4", "3", "2", "1"], [1, 2], "BC"),
@@ -379,11 +380,13 @@ def test_chats_that_are_no_example_are_counted(folder, capsys, format):
     turns = chat(("user", DOTS), ("assistant", "3"))
     essay = chat(("user", "Describe it."), ("assistant", "A few dots lie on a white ground."))
     rows = [(turns, ["2.png"]), (turns * 2, ["2.png"]), (turns * 3, ["2.png"]), (essay, ["2.png"]), (turns, [])]
+    rows.append((chat((" User.", DOTS), ("tool", "3")), ["2.png"]))
     assert len(found(save(folder, [{"messages": turns, "images": images} for turns, images in rows], format))) == 1
     said = capsys.readouterr().out
     assert "2 left out, since they have several turns" in said
     assert "1 left out, since their reply is no short answer" in said
     assert "1 left out, since they have no image" in said
+    assert "1 left out, since they have a turn whose role" in said
 
 
 def test_the_reading_is_shown(folder, capsys):

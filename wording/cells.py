@@ -10,6 +10,20 @@ from typing import Any
 
 from wording.spelling import BOX, last_box
 
+# Numbers
+
+NO_VALUE = re.compile(r"nan|NaN|#(?:N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")  # from pandas, or a failed formula
+
+
+def without_exponent(text: str) -> str:
+    """A number that a spreadsheet has put in its scientific format.
+
+    >>> without_exponent("1.20E+01"), without_exponent("12.00")
+    ('12', '12.00')
+    """
+    return f"{float(text.replace(',', '.')):.15g}" if re.fullmatch(r"\d(?:[.,]\d+)?E\+0\d", text) else text
+
+
 # Lists
 
 _LITERAL = re.compile(
@@ -110,7 +124,8 @@ def without_image_tags(text: str, images: int) -> str:
 
         between_sentences = before.rstrip(" ")[-1:] in ("", ".", "?", "!", ":", "\n")
         is_subject = space == " " and after.islower() and any(written)  # "<image 1> shows a triangle."
-        stands_apart = (between_sentences and not is_subject) or (not any(written) and ("\n" in space or not after))
+        is_glued = "\n" in space or not after or (not space and after.isalnum())  # to a line's end, or to a word
+        stands_apart = (between_sentences and not is_subject) or (not any(written) and is_glued)
         if stands_apart and (len(names) >= images or not before):
             return "" if before[-1:] == "\n" else space or " "
         return (", ".join(names) if images > 1 else "the image") + (space or " " * after.isalnum())
@@ -133,9 +148,10 @@ _CLOSING_LINE = re.compile(r"(?:the )?(?:final |correct )?\banswer(?: is:?|:) ([
 
 def is_short(reply: str) -> bool:
     """Whether a reply could be an answer as it stands: a few words, and no sentence."""
-    words = len(reply.split())
-    is_sentence = (words > 3 and reply.endswith(".")) or (len(reply) > 8 and reply.endswith("。"))
-    return 0 < words <= 8 and len(reply) <= 60 and "\n" not in reply and not is_sentence
+    words = reply.split()
+    has_full_stop = len(words) > 2 and reply.endswith(".") and not words[-1].istitle()  # "Golden Gate Bridge." is none
+    is_sentence = has_full_stop or (len(reply) > 8 and reply.endswith("。"))
+    return 0 < len(words) <= 8 and len(reply) <= 60 and "\n" not in reply and not is_sentence
 
 
 def with_box(reply: str) -> str:

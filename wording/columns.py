@@ -1,6 +1,7 @@
 """What people call the columns of their tables. Of two names for the same thing, the earlier wins."""
 
 import re
+import unicodedata
 
 IMAGES = (
     *("images", "decoded_image", "image", "file_name", "file_names", "filename"),
@@ -32,6 +33,15 @@ def column_key(column: str) -> str:
     'file_name'
     """
     return re.sub(r"[ -]", "_", column.strip().lower())
+
+
+def keyword(cell: object) -> str:
+    """A role or a split, however it was typed.
+
+    >>> keyword(" Test.")
+    'test'
+    """
+    return unicodedata.normalize("NFKC", str(cell)).strip(" .").lower()
 
 
 def holds_images(column: str) -> bool:

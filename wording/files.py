@@ -32,3 +32,15 @@ def read_text(path: Path) -> str:
             raise UserError(f"{path}, line {line}: not valid {encoding.upper()}. Save the file as UTF-8.") from None
         say(f"{path} is not UTF-8, so it is read as Windows-1252. If its accents come out wrong, save it as UTF-8.")
     return re.sub(r"\r\r?\n?" if "\r\r\n" in text else r"\r\n?", "\n", text.replace("\ufeff", ""))
+
+
+def refuse_other_code_pages(path: Path) -> None:
+    """Russian, Chinese, Japanese or Korean in a code page may pass for Windows-1252, as long runs of odd letters."""
+    with path.open("rb") as file:
+        start = file.read(2**24)
+    if b"\0" in start or start.startswith(tuple(MARKS)):  # UTF-16, UTF-32, or no text at all
+        return
+    text = start.decode("utf-8", "surrogateescape")  # in which a byte that is not UTF-8 stands out
+    if run := re.search(r"[\udc80-\udcff]{4}|(?:[\udc80-\udcff][@-\U0010ffff]){5}", text):
+        line = text.count("\n", 0, run.start()) + 1
+        raise UserError(f"{path}, line {line}: neither UTF-8 nor Windows-1252. Save the file as UTF-8.")
