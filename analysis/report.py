@@ -12,12 +12,11 @@ import jinja2
 import records
 from analysis import figures
 from analysis.summary import interval
+from legacy import keep_released_names
 from records import Row
-from settings import is_miniature
+from settings import METHOD_NAMES, is_miniature
 from sources.images import open_image
 from terminal import UserError, printable, word_diff
-
-METHODS = {"redraft": "ReDraft", "sft": "SFT", "rs": "RS", "opsd": "OPSD", "grpo": "GRPO"}
 
 
 def inline(data: bytes, kind: str = "png") -> str:
@@ -53,6 +52,21 @@ def some(rows: Iterable[Row], kind: Callable[[Row], object], most: int) -> list[
     return [members[i] for i in range(most) for members in kinds.values() if i < len(members)][:most]
 
 
+def _held_out(out: Path) -> list[Row]:
+    """A few held-out prompts, each with an answer from before and one from after, and how many of each were right."""
+    samples: dict[tuple[str, str], Row] = defaultdict(lambda: {"before": [], "after": []})
+    for row in records.read_rows(out / "responses.jsonl"):
+        samples[row["task"], row["id"]][row["when"]].append(row)
+
+    # The first sample from before. From after, a wrong one if there is any, so that no failure hides.
+    prompts = []
+    for rows in samples.values():
+        before, after = rows["before"][0], min(rows["after"], key=lambda row: row["correct"])
+        scores = {when: f"{sum(row['correct'] for row in group)} of {len(group)}" for when, group in rows.items()}
+        prompts.append(after | {"before": before, "after": after, "scores": scores})
+    return some(prompts, lambda prompt: (prompt["task"], prompt["correct"]), 6)
+
+
 def write(out: Path, metrics: Row) -> None:
     log, config = list(records.read_rows(out / "log.jsonl")), records.read_json(out / "config.json")
 
@@ -73,7 +87,10 @@ def write(out: Path, metrics: Row) -> None:
     }
     if config["method"] == "sft":
         galleries["Targets: the references"] = some(records.read_rows(out / "targets.jsonl"), lambda r: r["task"], 3)
-    method = "ReDraft*" if config["reviser"] else METHODS[config["method"]]
+    method = "ReDraft*" if config["reviser"] else METHOD_NAMES.get(config["method"], config["method"])
     shown = some(changes, lambda row: (row["task"], row["change"] < 0), 8)
     page = dict(out=out, m=metrics, config=config, method=method, plots=plots, galleries=galleries)
-    render("report.html", out / "report.html", **page, changes=changes, shown=shown)
+    render("report.html", out / "report.html", **page, changes=changes, shown=shown, held_out=_held_out(out))
+
+
+keep_released_names(__name__)

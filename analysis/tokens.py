@@ -23,6 +23,7 @@ def policy_of(run: Path, **changes: Any) -> Policy:
     """A finished run's model with its adapter, on whatever this machine has."""
     config = records.read_run(run)[0]
     saved: Row = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
+    saved.setdefault("plain", config["format"] == 1)
     saved |= {"adapter": run, "device": "auto", "dtype": "auto", **changes}
     policy = Policy(Settings(**saved))
     if policy.key != config["model_key"]:
@@ -62,7 +63,7 @@ def credit(run: Path) -> list[Row]:
         with torch.no_grad():
             student = surprise(policy, [example.prompt], [ids], OPSD_TEMPERATURE)
             with policy.base(s.teacher == "base"):
-                teacher = surprise(policy, [example.teacher_prompt(s.prompts)], [ids], OPSD_TEMPERATURE)
+                teacher = surprise(policy, [example.teacher_prompt(s.templates)], [ids], OPSD_TEMPERATURE)
         credits = zip(ids, (student - teacher).tolist())
         row["tokens"] = [(policy.tokenizer.decode([i]), value) for i, value in credits if i not in policy.stops]
     return rows

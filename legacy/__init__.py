@@ -34,6 +34,19 @@ _MOVED = {
         "runner.printing": "show_yield no_targets show_results",
         "runner.trackers": "tracker",
     },
+    "analysis.arms": {
+        "analysis.results": "result for_reading",
+        "analysis.tables": "no_formula write_csv",
+    },
+    "analysis.figures": {
+        "analysis.tradeoff": "arrows",
+    },
+    "analysis.__main__": {
+        "analysis.inside": "look_inside",
+    },
+    "analysis.report": {
+        "settings": "METHODS=METHOD_NAMES",
+    },
     "data_gen": {
         "sources.drawn": "synthesize",
         "sources.photos": "open_photo random_crop split_photos",

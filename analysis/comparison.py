@@ -1,0 +1,112 @@
+"""A comparison of runs: tables in the terminal, and a folder with a page, its figures and its tables."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import records
+from analysis import figures, report, results, tables, tradeoff
+from analysis.arms import Arm, group_by_seed, mismatches
+from analysis.curves import at_equal_accuracy
+from analysis.inside import look_inside
+from records import Row
+from terminal import say, show_table
+
+_TABLES = {
+    "results": "Gain and forgetting",
+    "equal": "Forgetting at equal accuracy",
+    "yields": "Yield",
+    "perplexity": "Perplexity under the base",
+    "updates": "The updates",
+}
+_FIGURES = ("gain-against-forgetting", "accuracy-along-the-way-", "rewards-", "size-of-the-update-by-")
+
+
+def compare(
+    runs: Sequence[Path], out: Path, quick: bool, perplexity_n: int = 400, left_out: Sequence[str] = ()
+) -> None:
+    """`left_out` tells of runs that the page should have held."""
+    arms = group_by_seed(runs)
+    rows = [results.result(arm, task) for arm in arms for task in arm.metrics[0].get("tasks", ())]
+    rows.sort(key=lambda row: row["task"])
+    equal, notes = at_equal_accuracy(rows)
+    notes += [f"No gain or forgetting for {arm.title}: it measured only the yield." for arm in arms if _yield_only(arm)]
+
+    # What metrics.json can tell. It is shown at once, since the rest may take long.
+    page: Row = {
+        "results": tables.as_text([results.for_reading(row) for row in rows]),
+        "equal": tables.as_text([_equal_for_reading(row) for row in equal]),
+        "yields": sorted((row for arm in arms for row in results.yields(arm)), key=lambda row: row["task"]),
+        "warnings": list(mismatches(arms)),
+        "collapses": [sentence for arm in arms for sentence in results.collapses(arm)],
+    }
+    for name in ("results", "equal", "yields") if any(map(_yield_only, arms)) else ("results", "equal"):
+        if table := page[name]:
+            say(f"\n{_TABLES[name]}")
+            show_table(list(table[0]), [list(row.values()) for row in table])
+
+    plots = _plots(arms, rows)
+    if quick:
+        notes.append("Perplexity, the updates and token credit come from `python -m analysis` without --quick.")
+    else:
+        inside = look_inside(arms, perplexity_n, plots, notes)
+        page |= inside | {name: tables.as_text(inside[name]) for name in ("perplexity", "updates")}
+    page |= {"arms": arms, "plots": plots, "notes": [*left_out, *notes]}
+
+    _write(out, page)
+    tables.write_csv(out / "results.csv", rows)
+    if equal:
+        tables.write_csv(out / "equal-accuracy.csv", equal)
+    closing = f"Open {out / 'index.html'}. The figures, results.csv and results.md are beside it."
+    say("\n".join(["", *page["warnings"], *page["collapses"], *page["notes"], closing]))
+
+
+def _yield_only(arm: Arm) -> bool:
+    return "prior" not in arm.metrics[0]
+
+
+def _equal_for_reading(row: Row) -> dict[str, str]:
+    cells = {"task": row["task"], "accuracy": results.points(row["accuracy"]), "method": row["curve"]}
+    return cells | {kind: results.points(row[kind]) for kind in ("forgetting", *results.SIDES)} | {"at": row["at"]}
+
+
+def _plots(arms: Sequence[Arm], rows: Sequence[Row]) -> dict[str, bytes]:
+    plots = {}
+
+    # Where there are curves to compare, the first figure holds them alone: one collapsed arm would squash them.
+    lengths = Counter((row["task"], row["curve"]) for row in rows)
+    curves = {curve for (_, curve), length in lengths.items() if length > 1}
+    shown = [row for row in rows if row["curve"] in curves or len(curves) < 2]
+    if shown:
+        plots["Gain against forgetting"] = tradeoff.arrows(shown)
+    if len(shown) < len(rows):
+        plots["Gain against forgetting, every arm"] = tradeoff.arrows(rows)
+
+    # How each arm got there, in its first seed.
+    for arm in arms:
+        steps = arm.metrics[0].get("curve", ())
+        if len(steps) > (1 if len(arm.config["task"]) > 1 else 2):
+            plots[f"Accuracy along the way, {arm.title}"] = figures.curve(steps)
+        if rewards := figures.rewards(list(records.read_rows(arm.folders[0] / "log.jsonl"))):
+            plots[f"Rewards, {arm.title}"] = rewards
+    return plots
+
+
+def _write(out: Path, page: Row) -> None:
+    """The page, its figures, and its tables as Markdown."""
+    out.mkdir(parents=True, exist_ok=True)
+
+    # An earlier comparison's figures must not pass for this one's.
+    if (out / "index.html").exists():
+        for path in [*out.glob("*.png"), *out.glob("equal-accuracy.csv")]:
+            if path.name.startswith((*_FIGURES, "equal-accuracy")):
+                path.unlink()
+    for title, plot in page["plots"].items():
+        (out / (re.sub(r"[^a-z0-9]+", "-", title.lower())[:150] + ".png")).write_bytes(plot)
+    report.render("comparison.html", out / "index.html", **page)
+
+    machines = dict.fromkeys(f"Model: {arm.config['model']}, on {arm.metrics[0]['hardware']}." for arm in page["arms"])
+    blocks = [tables.no_markup(line) for line in (*machines, *page["warnings"], *page["collapses"], *page["notes"])]
+    blocks += [f"## {title}\n\n{tables.markdown(page[name])}" for name, title in _TABLES.items() if page.get(name)]
+    (out / "results.md").write_text("\n\n".join(blocks) + "\n", encoding="utf-8")

@@ -1,0 +1,69 @@
+"""Results along a varied number, and what each curve forgets at the same accuracy.
+
+At one learning rate, a method may forget less only because it has learnt less. Reading the curves at equal accuracy
+takes that away.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+
+from analysis.results import SIDES
+from records import Row
+
+Curve = list[Row]  # results, in order of the varied number
+_KINDS = ("forgetting", *SIDES)
+
+
+def curves_of(rows: Sequence[Row], task: str) -> dict[str, Curve]:
+    """By name. An arm that has no neighbours along the number is a curve of one point."""
+    found = defaultdict(list)
+    for row in sorted(rows, key=lambda row: row["value"] or 0):
+        if row["task"] == task:
+            found[row["curve"]].append(row)
+    return {row["curve"]: found[row["curve"]] for row in rows if row["task"] == task}
+
+
+def at_accuracy(curve: Curve, accuracy: float) -> Row | None:
+    """Forgetting where a curve has this accuracy, on the straight line between two neighbouring points.
+
+    Nothing is extrapolated. A curve that passes the accuracy more than once is read where it forgets least.
+    """
+    places = []
+    for row in curve:
+        if row["after"] == accuracy:
+            places.append({kind: row[kind] for kind in _KINDS} | {"at": f"{row['varied']}={row['value']:g}"})
+
+    for a, b in pairwise(curve):
+        if min(a["after"], b["after"]) < accuracy < max(a["after"], b["after"]):
+            share = (accuracy - a["after"]) / (b["after"] - a["after"])
+            place = {kind: _between(a[kind], b[kind], share) for kind in _KINDS}
+            places.append(place | {"at": f"between {a['value']:g} and {b['value']:g}"})
+    return min(places, key=lambda place: place["forgetting"], default=None)
+
+
+def _between(a: float | None, b: float | None, share: float) -> float | None:
+    return None if a is None or b is None else round(a + share * (b - a), 3)
+
+
+def at_equal_accuracy(rows: Sequence[Row]) -> tuple[list[Row], list[str]]:
+    """Every curve read at each measured accuracy that at least two of them reach; and a note for a task with none."""
+    table, notes = [], []
+    for task in dict.fromkeys(row["task"] for row in rows):
+        curves = {name: curve for name, curve in curves_of(rows, task).items() if len(curve) > 1}
+        found = []
+        for accuracy in sorted({row["after"] for curve in curves.values() for row in curve}):
+            places = {name: place for name, curve in curves.items() if (place := at_accuracy(curve, accuracy))}
+            if len(places) > 1:
+                found += [{"task": task, "accuracy": accuracy, "curve": name} | place for name, place in places.items()]
+
+        if len(curves) > 1 and not found:
+            spans = "; ".join(f"{name} {_span(curve)}" for name, curve in curves.items())
+            notes.append(f"No forgetting at equal accuracy on {task}: no two curves reach the same one ({spans}).")
+        table += found
+    return table, notes
+
+
+def _span(curve: Curve) -> str:
+    accuracies = [row["after"] for row in curve]
+    return f"{min(accuracies):.1f} to {max(accuracies):.1f}"

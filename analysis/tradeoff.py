@@ -1,0 +1,90 @@
+"""The figure of gain against forgetting: a column for each task, and a row each for near and far forgetting."""
+
+from collections.abc import Sequence
+from pathlib import PurePath
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from analysis.curves import Curve, curves_of
+from analysis.figures import png, style
+from analysis.results import SIDES
+from records import Row
+
+_LABELS = {"forgetting": "forgetting", "near": "near forgetting", "far": "far forgetting"}
+
+
+def arrows(rows: Sequence[Row]) -> bytes:
+    """A curve's dots grow with the varied number. A lone arm is an arrow from the base. Bars span the seeds' spread."""
+    rows = [Row(curve=row["arm"], varied=None, value=None) | row for row in rows]
+    tasks, names, models = (list(dict.fromkeys(row[key] for row in rows)) for key in ("task", "curve", "model"))
+    kinds = _kinds(rows)
+    curves = {task: curves_of(rows, task) for task in tasks}
+
+    # The dots' sizes.
+    along = [curve for of_task in curves.values() for curve in of_task.values() if len(curve) > 1]
+    values = sorted({row["value"] for curve in along for row in curve})
+    sizes = {value: 4 + 9 * i / (len(values) - 1) for i, value in enumerate(values)}
+
+    # All panels share their scales, so that near and far can be compared by eye. One task's lie side by side.
+    panels = [(task, kind) for kind in kinds for task in tasks]
+    columns = len(tasks) if len(tasks) > 1 else len(kinds)
+    legend_columns = max(1, min(len(names) + 1, 30 * max(2, columns) // (max(map(len, names)) + 8)))
+    height = 1.4 + 2.5 * len(panels) / columns + 0.25 * (len(names) // legend_columns)
+    figure = Figure((max(6.4, 3.3 * columns), height), layout="constrained")
+    grid = figure.subplots(len(panels) // columns, columns, squeeze=False, sharex=True, sharey=True)
+
+    for axes, (task, kind) in zip(grid.flat, panels):
+        for name, curve in curves[task].items():
+            _draw(axes, [row for row in curve if row.get(kind) is not None], kind, names.index(name), sizes)
+        if all(row.get(kind) is None for row in rows if row["task"] == task):
+            axes.text(0.5, 0.5, f"no {kind} skills", transform=axes.transAxes, ha="center", color="0.4")
+        axes.plot(0, 0, "k*", markersize=10)
+        axes.set_xlabel(f"{_LABELS[kind]} (points)")
+        axes.tick_params(labelbottom=True)
+        axes.grid(color="0.93")
+        axes.set_axisbelow(True)
+    for axes, (task, _) in zip(grid[0], panels):
+        axes.set_title(task, weight="bold")
+    for axes in grid[:, 0]:
+        axes.set_ylabel("gain (points)")
+
+    # Below, which colour is which curve. Above, the model and which size is which value.
+    keys = [Line2D([], [], label=name, marker=_marker(i), **style(i)) for i, name in enumerate(names)]
+    keys.append(Line2D([], [], label="base", marker="*", markersize=10, color="k", linestyle=""))
+    figure.legend(handles=keys, loc="outside lower center", ncols=legend_columns, fontsize=12)
+    title = f"Model: {', '.join(PurePath(model).name for model in models)}. Up and to the left is better."
+    dots = [
+        Line2D([], [], label=f"{rows[0]['varied']} {value:g}", marker="o", markersize=size, color="0.4", linestyle="")
+        for value, size in list(sizes.items())[:: 1 + len(sizes) // 6]
+    ]
+    if dots:
+        figure.legend(handles=dots, loc="outside upper center", ncols=5, title=title, fontsize=11, handletextpad=0)
+    else:
+        figure.suptitle(title, size=12)
+    return png(figure)
+
+
+def _kinds(rows: Sequence[Row]) -> list[str]:
+    """Near and far apart, where any skill is near. The whole as well, if some run does not tell them apart."""
+    if all(row.get("near") is None for row in rows):
+        return ["forgetting"]
+    undivided = any(row.get("near") is None and row.get("far") is None for row in rows)
+    return ["forgetting", *SIDES] if undivided else list(SIDES)
+
+
+def _marker(i: int) -> str:
+    return "osD^vP"[i % 6]
+
+
+def _draw(axes: Axes, curve: Curve, kind: str, i: int, sizes: dict[float, float]) -> None:
+    color = style(i)["color"]
+    axes.plot([row[kind] for row in curve], [row["gain"] for row in curve], linewidth=1.5, **style(i))
+    for row in curve:
+        point = row[kind], row["gain"]
+        size = sizes[row["value"]] if len(curve) > 1 else 8
+        axes.errorbar(*point, row["gain_sd"], row[f"{kind}_sd"], color=color, linewidth=1)
+        axes.plot(*point, _marker(i), color=color, markersize=size, mec="white", mew=0.6, zorder=20 - size)
+        if not sizes:
+            axes.annotate("", point, (0, 0), arrowprops={"arrowstyle": "->", "color": color, "shrinkB": 4})
