@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import PurePath
+from textwrap import fill
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,12 +19,13 @@ _LABELS = {"forgetting": "forgetting", "near": "near forgetting", "far": "far fo
 def arrows(rows: Sequence[Row]) -> bytes:
     """A curve's dots grow with the varied number. A lone arm is an arrow from the base. Bars span the seeds' spread."""
     rows = [Row(curve=row["arm"], varied=None, value=None) | row for row in rows]
-    tasks, names, models = (list(dict.fromkeys(row[key] for row in rows)) for key in ("task", "curve", "model"))
+    tasks = list(dict.fromkeys(row["task"] for row in rows))
     kinds = _kinds(rows)
     curves = {task: curves_of(rows, task) for task in tasks}
 
-    # The dots' sizes.
+    # Curves take their colours before lone arms, so that they keep them in a figure without those.
     along = [curve for of_task in curves.values() for curve in of_task.values() if len(curve) > 1]
+    names = list(dict.fromkeys(row["curve"] for row in (*(curve[0] for curve in along), *rows)))
     values = sorted({row["value"] for curve in along for row in curve})
     sizes = {value: 4 + 9 * i / (len(values) - 1) for i, value in enumerate(values)}
 
@@ -32,7 +34,7 @@ def arrows(rows: Sequence[Row]) -> bytes:
     columns = len(tasks) if len(tasks) > 1 else len(kinds)
     legend_columns = max(1, min(len(names) + 1, 30 * max(2, columns) // (max(map(len, names)) + 8)))
     height = 1.4 + 2.5 * len(panels) / columns + 0.25 * (len(names) // legend_columns)
-    figure = Figure((max(6.4, 3.3 * columns), height), layout="constrained")
+    figure = Figure((max(7.5, 3.3 * columns), height), layout="constrained")
     grid = figure.subplots(len(panels) // columns, columns, squeeze=False, sharex=True, sharey=True)
 
     for axes, (task, kind) in zip(grid.flat, panels):
@@ -43,18 +45,26 @@ def arrows(rows: Sequence[Row]) -> bytes:
         axes.plot(0, 0, "k*", markersize=10)
         axes.set_xlabel(f"{_LABELS[kind]} (points)")
         axes.tick_params(labelbottom=True)
+        axes.margins(0.08)
         axes.grid(color="0.93")
         axes.set_axisbelow(True)
     for axes, (task, _) in zip(grid[0], panels):
         axes.set_title(task, weight="bold")
     for axes in grid[:, 0]:
         axes.set_ylabel("gain (points)")
+    _legends(figure, rows, names, legend_columns, sizes)
+    return png(figure)
 
-    # Below, which colour is which curve. Above, the model and which size is which value.
+
+def _legends(figure: Figure, rows: Sequence[Row], names: list[str], columns: int, sizes: dict[float, float]) -> None:
+    """Below, which colour is which curve. Above, the model, the hardware, and which size is which value."""
     keys = [Line2D([], [], label=name, marker=_marker(i), **style(i)) for i, name in enumerate(names)]
     keys.append(Line2D([], [], label="base", marker="*", markersize=10, color="k", linestyle=""))
-    figure.legend(handles=keys, loc="outside lower center", ncols=legend_columns, fontsize=12)
-    title = f"Model: {', '.join(PurePath(model).name for model in models)}. Up and to the left is better."
+    figure.legend(handles=keys, loc="outside lower center", ncols=columns, fontsize=12)
+
+    models = ", ".join(dict.fromkeys(PurePath(row["model"]).name for row in rows))
+    hardware = "; ".join(dict.fromkeys(row["hardware"] for row in rows))
+    title = fill(f"Model: {models}, on {hardware}. Up and to the left is better.", int(10 * figure.get_figwidth()))
     dots = [
         Line2D([], [], label=f"{rows[0]['varied']} {value:g}", marker="o", markersize=size, color="0.4", linestyle="")
         for value, size in list(sizes.items())[:: 1 + len(sizes) // 6]
@@ -63,7 +73,6 @@ def arrows(rows: Sequence[Row]) -> bytes:
         figure.legend(handles=dots, loc="outside upper center", ncols=5, title=title, fontsize=11, handletextpad=0)
     else:
         figure.suptitle(title, size=12)
-    return png(figure)
 
 
 def _kinds(rows: Sequence[Row]) -> list[str]:

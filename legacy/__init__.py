@@ -34,6 +34,10 @@ _MOVED = {
         "runner.printing": "show_yield no_targets show_results",
         "runner.trackers": "tracker",
     },
+    "data_gen": {
+        "sources.drawn": "synthesize",
+        "sources.photos": "open_photo random_crop split_photos",
+    },
     "analysis.arms": {
         "analysis.results": "result for_reading",
         "analysis.tables": "no_formula write_csv",
@@ -46,10 +50,6 @@ _MOVED = {
     },
     "analysis.report": {
         "settings": "METHODS=METHOD_NAMES",
-    },
-    "data_gen": {
-        "sources.drawn": "synthesize",
-        "sources.photos": "open_photo random_crop split_photos",
     },
     "mini.study": {
         "legacy.study": "TRAIN",
