@@ -1,6 +1,7 @@
 """Ask a finished run's model about your own pictures."""
 
 import math
+import re
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,6 +23,7 @@ if TYPE_CHECKING:  # torch is imported late, so that --help and mistakes are ans
 
 _MAX_QUESTION = 20_000  # characters
 _PICTURES = {"clock": 1, "jigsaw": 4}  # of the tasks whose question is the same for every picture
+_KINDS = {"clock": r"\btime\b", "counting": r"\bhow many\b", "jigsaw": r"\b(belongs?|arrange)\b"}  # of question
 _NEEDS = {
     "clock": "clock needs one picture of a dial.",
     "jigsaw": "jigsaw needs four pictures: the tiles, in any order.",
@@ -57,11 +59,13 @@ def _with_instruction(run: Path, tasks: list[str], question: str) -> str:
     if BOX.search(question):
         return question
 
-    # Counting has an instruction of its own, unless its questions came from a table.
-    if "counting" in tasks and question.lower().startswith("how many"):
-        instruction = templates.question("counting").partition("?")[2]
-        if all(asked.endswith(instruction) for asked, _ in _trained_on(run).get("counting", ())):
-            return question + instruction
+    # A question of a task's kind gets that task's instruction, unless the run's questions came from a table.
+    for task in tasks:
+        if task in _KINDS and re.search(_KINDS[task], question, re.I):
+            own = templates.question(task)
+            instruction = own[own.rfind(" Reason step by step") :]
+            if all(asked.endswith(instruction) for asked, _ in _trained_on(run).get(task, ())):
+                return question + instruction
     return templates.question("custom", question)
 
 

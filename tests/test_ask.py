@@ -70,8 +70,10 @@ def test_questions_are_worded_as_in_training(mixed, pictures, asked):
     ask.main(mixed, pictures[:1], trained["counting"].partition("?")[0] + "?")
     ask.main(mixed, pictures[:2], " Which is {larger}? ")
     ask.main(mixed, pictures[:1], "Put the hour in \\boxed{}.")
+    ask.main(mixed, pictures[:1], "What time is it?")
     own = [trained[task] for task in ("clock", "jigsaw", "counting")]
     others = [question("custom", "Which is {larger}?"), "Put the hour in \\boxed{}."]
+    others.append("What time is it? Reason" + trained["clock"].partition(" Reason")[2])
     assert [prompt.text for _, prompt in asked] == own + others
     assert asked[1][1].images == pictures[1:]
 
