@@ -45,7 +45,7 @@ def main_colours(tile: Image.Image) -> str:
 
 
 def shared_colour(first: Image.Image, second: Image.Image, side_by_side: bool) -> str:
-    """The colour that most often faces itself across the seam of two tiles."""
+    """The colour that most often faces itself across the seam of two tiles. Empty if none does."""
     if not side_by_side:
         first, second = (tile.transpose(Image.Transpose.TRANSPOSE) for tile in (first, second))
     width, height = first.size
@@ -53,4 +53,4 @@ def shared_colour(first: Image.Image, second: Image.Image, side_by_side: bool) -
     before = _colours(first.crop((width - strip, 0, width, height)), (1, 12))
     after = _colours(second.crop((0, 0, strip, height)), (1, 12))
     shared = Counter(colour for colour, facing in zip(before, after) if colour == facing).most_common(1)
-    return f"a stretch of {shared[0][0]}" if shared and shared[0][1] >= 2 else "a texture"
+    return f"a stretch of {shared[0][0]}" if shared and shared[0][1] >= 2 else ""

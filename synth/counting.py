@@ -47,7 +47,7 @@ def reference(
     at = rng.choice(["at the {}", "in the {} area", "in the {} of the image"])
 
     # Things that share a place are told apart by their order in it.
-    items = []
+    items: list[str] = []
     for cell, place in enumerate(PLACES):
         here = [i for i, centre in enumerate(centres) if _cell(centre) == cell]
         for i, rank in _ranked(here, centres):
@@ -55,8 +55,8 @@ def reference(
             items.append(f"{len(items) + 1}. {', '.join(filter(None, details))}.")
 
     opening = rng.choice(["Scan the image region by region for {}:", "Locate the {} in turn:", "Here are all the {}:"])
-    closing = rng.choice(["There are no others, so the total is", "Nothing else qualifies, which leaves"])
-    return "\n".join([opening.format(things), *items, f"{closing} \\boxed{{{len(centres)}}}."])
+    closing = rng.choice(["There are no others.", "Nothing else qualifies.", "That is all of them."])
+    return "\n".join([opening.format(things), *items, closing, f"Total: \\boxed{{{len(centres)}}}"])
 
 
 def _cell(centre: Point) -> int:

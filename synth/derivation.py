@@ -30,13 +30,13 @@ _MATCHES = (
     "Its {border} border has {thing} that continues into {neighbour}.",
     "Its {border} edge shares {thing} with {neighbour}.",
 )
+_MEETS = ("Its {border} border meets {neighbour}.",)  # where nothing is known to cross
 _CHECKS = ("Checking left against right,", "As for left and right,", "Within each row,")
 _JOINS = (
     "{thing} joins the right edge of {left} to the left edge of {right}",
     "{thing} runs from the right edge of {left} into the left edge of {right}",
     "{thing} lines up when {left} is left of {right}",
 )
-_CLOSINGS = ("The arrangement is therefore", "This restores the picture as", "The solved grid is")
 
 
 class Evidence(NamedTuple):
@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
 
     holds: Sequence[str]  # for each quadrant: "mostly blue sky", "a cat and part of a bed"
     cuts: Mapping[Seam, str]  # for the seams that cut an object: "a red tent"
-    matches: Mapping[Seam, str] = {}  # for the others, what is alike on both sides: "a stretch of green"
+    matches: Mapping[Seam, str] = {}  # for other seams, what is alike on both sides: "a stretch of green"
 
 
 def matrix(order: Sequence[int]) -> str:
@@ -63,19 +63,19 @@ def derivation(rng: Random, order: Sequence[int], evidence: Evidence) -> str:
         place, holds = QUADRANTS[quadrant], evidence.holds[quadrant]
         sentences.append(placing.format(place=place, Place=place.capitalize(), tile=tiles[quadrant], holds=holds))
         neighbour = tiles[seam[1] if seam[0] == quadrant else seam[0]]
-        crossing = rng.choice(_CUTS if seam in evidence.cuts else _MATCHES)
-        sentences.append(crossing.format(border=border, thing=across[seam], neighbour=neighbour))
+        crossing = rng.choice(_CUTS if seam in evidence.cuts else _MATCHES if seam in across else _MEETS)
+        sentences.append(crossing.format(border=border, thing=across.get(seam), neighbour=neighbour))
 
     # Left against right, in each row.
-    join = rng.choice(_JOINS)
-    top, bottom = (
-        join.format(thing=definite(across[left, right]), left=tiles[left], right=tiles[right])
-        for left, right in (TOP, BOTTOM)
-    )
-    sentences.append(f"{rng.choice(_CHECKS)} {top} in the top row, and {bottom} in the bottom row.")
+    join, rows = rng.choice(_JOINS), []
+    for seam, row in ((TOP, "top"), (BOTTOM, "bottom")):
+        wording = join if seam in across else "{left} is left of {right}"
+        claim = wording.format(thing=definite(across.get(seam, "")), left=tiles[seam[0]], right=tiles[seam[1]])
+        rows.append(f"{claim} in the {row} row")
+    sentences.append(f"{rng.choice(_CHECKS)} {rows[0]}, and {rows[1]}.")
 
-    sentences.append(f"{rng.choice(_CLOSINGS)} \\boxed{{{matrix(order)}}}.")
-    return " ".join(sentences)
+    # The box, in the form that the detailed revision prompt asks for.
+    return " ".join([*sentences, f"Arrangement: \\boxed{{{matrix(order)}}}"])
 
 
 def indefinite(noun: str) -> str:

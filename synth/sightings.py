@@ -13,8 +13,9 @@ from synth.derivation import SEAMS, Evidence, Seam, definite
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom, as shares of the picture's width and height
 _TILES: Sequence[Box] = [(x, y, x + 0.5, y + 0.5) for y in (0, 0.5) for x in (0, 0.5)]
-_GRID = 100  # cells along a tile's side, when an outline is filled in
+_GRID = 160  # cells along a tile's side, when an outline is filled in
 _VISIBLE = 0.006  # the least share of a tile that is worth naming
+_WORDS = 11  # at most, on what one tile shows, so that a reference keeps within the question's 200
 _REACH = 0.03  # how far a box must pass a seam to prove a cut that can be seen
 
 
@@ -52,7 +53,9 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
         for thing, sighting in sorted(seen, key=lambda pair: -pair[1].areas[quadrant]):
             if sighting.areas[quadrant] >= _VISIBLE:
                 named.setdefault(thing.name, _portion(thing, tile))
-        holds.append(" and ".join(list(named.values())[:2]) or main_colours(quarters[quadrant]))
+        phrases = list(named.values()) or [main_colours(quarters[quadrant])]
+        both = " and ".join(phrases[:2])
+        holds.append(both if len(both.split()) <= _WORDS else phrases[0])
 
     # A seam is described by the object that it cuts most, or else by a colour that crosses it.
     cuts, matches, of_its_kind = {}, {}, Counter(thing.name for thing in things)
@@ -61,8 +64,8 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
         if lengths:
             name = max(lengths)[1]
             cuts[seam] = definite(name) if of_its_kind[name] == 1 else name
-        else:
-            matches[seam] = shared_colour(quarters[seam[0]], quarters[seam[1]], _is_upright(seam))
+        elif colour := shared_colour(quarters[seam[0]], quarters[seam[1]], _is_upright(seam)):
+            matches[seam] = colour
     return Evidence(holds, cuts, matches)
 
 
@@ -90,7 +93,8 @@ def _inside(box: Box, tile: Box) -> bool:
 def _by_outline(thing: Thing) -> _Sighting:
     mask = Image.new("1", (2 * _GRID, 2 * _GRID))
     for outline in thing.outlines:
-        ImageDraw.Draw(mask).polygon([(2 * _GRID * x, 2 * _GRID * y) for x, y in outline], 1)
+        corners = [(2 * _GRID * x, 2 * _GRID * y) for x, y in outline]
+        ImageDraw.Draw(mask).polygon(corners, fill=1, outline=0)  # a cell on the line may be mostly outside
     tiles = [tile for row in np.vsplit(np.asarray(mask), 2) for tile in np.hsplit(row, 2)]
     areas = [float(tile.mean()) for tile in tiles]
 

@@ -17,6 +17,7 @@ from settings import MINI, defaults_for
 from synth import clock, counting, jigsaw, scenes
 from synth.canvas import COLOURS
 from tasks import TASKS, Response
+from verifiers import last_box
 
 
 @pytest.mark.parametrize("task", ["clock", "counting", "jigsaw"])
@@ -66,7 +67,7 @@ def test_the_matrix_restores_the_picture_and_all_shuffles_occur():
 
 def test_jigsaw_references_name_the_tiles_colours():
     tiles = [Image.new("RGB", (8, 8), colour) for colour in ("red", "blue", "black", "green")]
-    text = jigsaw.reference(Random(0), tiles, [2, 1, 4, 3])
+    text = jigsaw.reference(Random(0), tiles, [2, 1, 4, 3], plain=True)
     assert re.search(r"Tile 1[^.]* red [^.]*top right", text)
     assert re.search(r"blue right edge of Tile 2[^.]* red left edge of Tile 1", text)
 
@@ -102,11 +103,12 @@ def test_the_miniature_was_built_with_todays_wording():
 
 def test_the_miniature_is_never_taught_the_true_time_or_arrangement(monkeypatch):
     truths = []
-    for module in (clock, jigsaw):
-        monkeypatch.setattr(module, "example", lambda *a, real=module.example: truths.append(real(*a)) or truths[-1])
+    for module, name in ((clock, "problem"), (jigsaw, "puzzle")):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a, real=real, **k: truths.append(real(*a, **k)) or truths[-1])
     hits = []
     for seed in range(400):
         truths.clear()
         prompt, response = (lessons.attempt, lessons.imitate, lessons.revise, lessons.revise)[seed % 4](Random(seed))
-        hits += [e.accepts(response) for e in truths if e.images is prompt.images]
+        hits += [last_box(response) == truth.answer for truth in truths if truth.images is prompt.images]
     assert len(hits) > 200 and np.mean(hits) < 0.05  # chance is 1 in 24 for the puzzles, and about nil for the clocks
