@@ -128,7 +128,8 @@ def _outlines(photo: _Photo, segmentation: Any) -> list[list[Point]]:
         polygons = [_numbers(polygon) for polygon in segmentation] if isinstance(segmentation, list) else []
     except (TypeError, ValueError):
         return []
-    return [list(map(photo.share, polygon[::2], polygon[1::2])) for polygon in polygons if len(polygon) >= 6]
+    outlines = [list(map(photo.share, polygon[::2], polygon[1::2])) for polygon in polygons if len(polygon) >= 6]
+    return outlines if all(-1 < x < 2 and -1 < y < 2 for outline in outlines for x, y in outline) else []
 
 
 def _plural(name: str) -> str:

@@ -42,7 +42,7 @@ def cut_photos(s: Settings, source: Path, marked: Mapping[Path, Marked], cache: 
         return photo_puzzle(rng, path, uses > 0, s, marked.get(path))
 
     marks = [marked.get(path) for paths in photos.values() for path in paths]
-    return _cached(s, "jigsaw", cut, (photos, marks), cache)
+    return _cached(s, "jigsaw", cut, (photos, marks, s.format), cache)
 
 
 def _counts(s: Settings, task: str) -> dict[str, int]:
