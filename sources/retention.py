@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from pathlib import Path
@@ -11,16 +11,17 @@ from random import Random
 from filelock import FileLock
 
 import records
+from legacy import moved
 from records import Row
 from settings import Settings
 from sources import public
 from sources.examples import images_of
 from sources.images import open_image, report_skipped
+from sources.scorers import SCORERS
 from sources.tables import read_table
 from synth import DRAWING_CODE, probe
 from tasks import Example
 from terminal import UserError, progress
-from verifiers import last_box, read_text
 
 LETTER, PHRASE = "\nReply with the letter of the right option alone.", "\nReply with a single word or phrase."
 BENCHMARKS = {  # config, split
@@ -48,55 +49,8 @@ class Question:
         return float(max(SCORERS[self.scorer](response.strip(), answer) for answer in answers))
 
 
-def short(response: str, answer: str) -> bool:
-    return read_text(last_box(response) or response) == read_text(answer)
-
-
-def letter(response: str, answer: str) -> bool:
-    """`B`, `b`, `(B)` or `B. cat`."""
-    return response.startswith(f"{answer}.") or re.sub(r"[^\w ]", "", response).upper() == answer
-
-
-def option(response: str, answer: str) -> bool:
-    """A capital from A to D, looked for at the start, at the end, after "answer", standing alone, then anywhere."""
-    places = (r"^\W*([A-D])\b", r"\b([A-D])\W*$", r"(?i:answer).*?([A-D])", r".*\b([A-D])\b", r".*([A-D])")
-    return next((match[1] for place in places if (match := re.search(place, response))), "") == answer.upper()
-
-
-def anls(response: str, answer: str) -> float:
-    a, b = (" ".join(text.lower().split()) for text in (response, answer))
-    row = list(range(len(b) + 1))  # edit distances from a's prefix to each prefix of b
-    for i, x in enumerate(a, 1):
-        previous, row = row, [i]
-        for j, y in enumerate(b):
-            row.append(min(row[j] + 1, previous[j + 1] + 1, previous[j] + (x != y)))
-    similarity = 1 - row[-1] / max(len(response), len(answer), 1)
-    return similarity if similarity >= 0.5 else 0
-
-
-def relaxed(response: str, answer: str) -> bool:
-    try:
-        said, truth = (float(text.rstrip("%")) / (100 if text.endswith("%") else 1) for text in (response, answer))
-        return abs(said - truth) / abs(truth) <= 0.05
-    except (ValueError, ZeroDivisionError):
-        return response.lower() == answer.lower()
-
-
-def yes_no(response: str, answer: str) -> bool:
-    said, truth = (text.lower().replace(".", "").strip() for text in (response, answer))
-    return truth in said[:4] or said == truth[0]
-
-
-def text(response: str, answer: str) -> bool:
-    return response.lower().rstrip(".") == answer.lower()
-
-
-SCORERS: dict[str, Callable[[str, str], float]] = {
-    f.__name__: f for f in (short, letter, option, anls, relaxed, yes_no, text)
-}
-
-
-def from_benchmark(name: str, row: Row, images: tuple[Path, ...], number: int) -> Question:
+def from_benchmark(name: str, row: Row, images: tuple[Path, ...], number: int, format: int = 2) -> Question:
+    """A benchmark's row, asked as lmms-eval asks it but for the wording of the last line."""
     asked, answer, extra = row["question"].strip(), str(row.get("answer")).strip(), {}
     if name in ("AI2D", "ScienceQA"):
         choices = row["options" if name == "AI2D" else "choices"]
@@ -108,6 +62,8 @@ def from_benchmark(name: str, row: Row, images: tuple[Path, ...], number: int) -
     elif name == "ChartQA":
         asked, answer, scorer = asked + PHRASE, str(row["answer"]), "relaxed"
     elif name == "MME":
+        if format > 1:  # our closing request takes the place of the question's own
+            asked = re.sub(r"Please answer yes or no\.?$", "", asked, flags=re.IGNORECASE).rstrip()
         asked, scorer, extra = asked + PHRASE, "yes_no", {"category": row["category"], "pair": str(row["question_id"])}
     elif name == "MMStar":
         asked, scorer, extra = asked + LETTER, "option", {"category": row["l2_category"]}
@@ -116,7 +72,7 @@ def from_benchmark(name: str, row: Row, images: tuple[Path, ...], number: int) -
     return Question(Example(f"{name}-{number}", name, images, asked, answer), scorer, **extra)
 
 
-def benchmark(name: str, n: int, hub: Sequence[str], cache: Path) -> list[Question]:
+def benchmark(name: str, n: int, hub: Sequence[str], cache: Path, format: int = 2) -> list[Question]:
     """About `n` rows, always the same ones, taken from the categories in turn and in whole pairs."""
     table = public.load(name, hub, BENCHMARKS[name][1], BENCHMARKS[name][0])
     units: dict[str, dict[str | int, list[int]]] = defaultdict(lambda: defaultdict(list))
@@ -132,7 +88,7 @@ def benchmark(name: str, n: int, hub: Sequence[str], cache: Path) -> list[Questi
     for i in progress(sorted(chosen), name):
         images = tuple(images_of(row := table[i], Path(), cache))
         open_image(images[0])
-        questions.append(from_benchmark(name, row, images, i))
+        questions.append(from_benchmark(name, row, images, i, format))
     if not questions:
         raise UserError("it has no rows")
     return questions
@@ -143,7 +99,7 @@ def paper_suite(s: Settings, cache: Path) -> list[Question]:
     questions, problems = [], []
     for name in BENCHMARKS:
         try:
-            questions += benchmark(name, s.retention_n, s.hub, cache)
+            questions += benchmark(name, s.retention_n, s.hub, cache, s.format)
         except UserError as error:
             problems.append(f"{name}: {error}")
         except (LookupError, ValueError) as error:
@@ -154,11 +110,14 @@ def paper_suite(s: Settings, cache: Path) -> list[Question]:
 
 
 def probe_suite(s: Settings, cache: Path) -> list[Question]:
-    folder = cache / "data" / f"probe-{records.digest(s.height, s.retention_n, DRAWING_CODE, records.versions())}"
+    """An equal share of the questions for each skill, and at least one. The miniature gets no pages to read."""
+    skills = [*probe.SKILLS] if s.plain else [*probe.SKILLS, *probe.PAGES]
+    each = max(1, s.retention_n // len(skills))
+    folder = cache / "data" / f"probe-{records.digest(s.height, skills, each, DRAWING_CODE, records.versions())}"
     folder.mkdir(parents=True, exist_ok=True)
 
     def draw() -> list[Row]:
-        names = [(f"{skill}-{i}", skill) for skill in probe.SKILLS for i in range(s.retention_n // len(probe.SKILLS))]
+        names = [(f"{skill}-{i}", skill) for skill in skills for i in range(each)]
         drawn = (
             replace(probe.example(Random(f"probe {name}"), skill, s.height), id=name)
             for name, skill in progress(names, "draw probe")
@@ -166,7 +125,9 @@ def probe_suite(s: Settings, cache: Path) -> list[Question]:
         return [records.to_row(records.store(example, folder), folder) for example in drawn]
 
     with FileLock(folder / ".lock"):
-        return [Question(records.from_row(row, folder)) for row in records.once(folder / "probe.json", draw)]
+        examples = [records.from_row(row, folder) for row in records.once(folder / "probe.json", draw)]
+    scorers = dict.fromkeys(probe.PAGES, "lenient") | {"diagram": "choice"}
+    return [Question(example, scorers.get(example.task, "short")) for example in examples]
 
 
 def own_suite(path: Path, cache: Path) -> list[Question]:
@@ -218,3 +179,6 @@ def _counts_drawn_shapes(s: Settings) -> bool:
     source = s.data[s.task.index("counting") % len(s.data)]
     table = source / "train.jsonl" if source.is_dir() else source
     return table.is_file() and b"counting-train-" in table.read_bytes()
+
+
+moved(__name__, {"sources.scorers": "short letter option anls relaxed yes_no text"})

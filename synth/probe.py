@@ -1,4 +1,4 @@
-"""The built-in probe of prior skills: short-answer picture questions that fit any model."""
+"""The built-in probe of prior skills: eight that fit any model, and four pages to read that need a real one."""
 
 from random import Random
 
@@ -6,6 +6,7 @@ from PIL.Image import Image
 
 from synth import clock, counting, jigsaw, scenes
 from synth.canvas import COLOURS, SHAPES, WIDE, Canvas
+from synth.far import chart, diagram, receipt, table
 from tasks import Example
 
 Question = tuple[tuple[Image, ...], str, str]  # images, question, answer
@@ -77,6 +78,7 @@ def border(rng: Random, height: int) -> Question:
 
 
 SKILLS = {skill.__name__: skill for skill in (colour, shape, place, size, number, direction, horizon, border)}
+PAGES = {"receipt": receipt.draw, "chart": chart.draw, "table": table.draw, "diagram": diagram.draw}
 NEAR = {  # for each task, the skills whose pictures its generator could have drawn
     "counting": ("colour", "shape", "place", "size", "number"),  # flat shapes on a blank ground
     "clock": ("direction",),  # a dial
@@ -85,5 +87,9 @@ NEAR = {  # for each task, the skills whose pictures its generator could have dr
 
 
 def example(rng: Random, skill: str, height: int) -> Example:
+    if skill in PAGES:
+        picture, text, answer = PAGES[skill](rng)
+        request = "the letter of the right option" if skill == "diagram" else "a single word or number"
+        return Example("", skill, (picture,), f"{text}\nAnswer with {request}.", answer)
     images, text, answer = SKILLS[skill](rng, height)
     return Example("", skill, images, f"{text} Answer with a single word or number.", answer)

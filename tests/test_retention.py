@@ -91,3 +91,18 @@ def test_intervals_match_the_normal_approximation_and_are_paired():
     found = measure.estimate("x", {"": {"": right}})
     assert found["x"] == 30 and found["x_ci"] == pytest.approx([30 - 2.84, 30 + 2.84], abs=0.3)
     assert measure.estimate("x", {"": {"": right}}, {"": {"": right}}) == {"x": 0, "x_ci": [0, 0]}
+
+
+def test_each_prompt_ends_in_one_request():
+    def asked(name, question="Q?", format=2):
+        return retention.from_benchmark(
+            name, {"question": question, **COLUMNS[name](1)}, (), 0, format
+        ).example.question
+
+    assert asked("AI2D") == "Q?\nA. sun\nB. moon" + retention.LETTER
+    assert asked("ScienceQA") == "Context: Look.\nQ?\nA. x\nB. y\nC. z" + retention.LETTER
+    assert asked("MMStar", "Q?\nOptions: A: x, B: y") == "Q?\nOptions: A: x, B: y" + retention.LETTER
+    assert {asked(name) for name in ("DocVQA", "InfoVQA", "ChartQA")} == {"Q?" + retention.PHRASE}
+    assert asked("RealWorldQA", "Q?\nPlease answer with a word.") == "Q?\nPlease answer with a word."
+    assert asked("MME", "Q? Please answer yes or no.") == "Q?" + retention.PHRASE
+    assert asked("MME", "Q? Please answer yes or no.", format=1) == "Q? Please answer yes or no." + retention.PHRASE
