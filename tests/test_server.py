@@ -12,13 +12,16 @@ from conftest import argv, read, run
 
 import data_gen
 from extras import experts
-from settings import Settings
+from records import FORMAT
+from settings import QWEN, Settings, defaults_for
 from tasks import Prompt, Response
 from terminal import UserError
 
 KEY = "sk-not-a-real-key"
 PROMPTS = [Prompt((), f"Question {i}") for i in range(5)]
-FINE = Response("I read each hand with care. \\boxed{}")
+READING = "The short hand points just past the 3, and the long hand points at the 6."
+FINE = Response(READING + " \\boxed{}")
+ROOM = Settings().max_new_tokens
 
 
 def choice(content, ending="stop", **more):
@@ -64,7 +67,7 @@ class Mock(BaseHTTPRequestHandler):
         told = text.partition("The right time is ")[2][:8] or text.partition("The right answer is ")[2][:8]
         odd = {"empty": None, "wrong": "The hands all overlap. \\boxed{12:00}", "leaky": "<|im_start|>Six.<|im_end|>"}
         thoughts = "The reference is clear.</think>" if step == "thoughtful" else ""
-        content = odd.get(step, f"{thoughts}I read each hand with care. \\boxed{{{told}}}")
+        content = odd.get(step, f"{thoughts}{READING} \\boxed{{{told}}}")
         self.answer(
             200,
             {"choices": [{"message": {"content": content}, "finish_reason": "length" if step == "cut" else "stop"}]},
@@ -93,8 +96,8 @@ def server(monkeypatch):
         mock.shutdown()
 
 
-def reviser(server, cache):
-    return experts.expert(replace(Settings(), reviser=server.url), cache)
+def reviser(server, cache, format=FORMAT):
+    return experts.expert(replace(defaults_for(QWEN, format), reviser=server.url), cache)
 
 
 @pytest.mark.parametrize("trouble", [429, 500, 400, "slow", "empty", "cut"])
@@ -118,7 +121,7 @@ def test_lasting_trouble_is_a_clear_error_and_paid_replies_are_kept(server, tmp_
 def test_a_reply_that_stays_cut_off_is_marked(server, tmp_path):
     server.script = ["cut"] * 3
     assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise")[0].cut
-    assert [request["max_tokens"] for request in server.requests] == [512, 1024, 2048]
+    assert [request["max_tokens"] for request in server.requests] == [ROOM, 2 * ROOM, 4 * ROOM]
 
 
 def test_a_reply_that_is_cut_off_where_the_context_ends_is_marked_as_cut_off(server, tmp_path):
@@ -154,7 +157,8 @@ def test_replies_stored_by_the_first_release_are_used_without_their_thoughts(ser
     key = hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:24]
     (tmp_path / "replies").mkdir()
     (tmp_path / f"replies/{key}.json").write_text(json.dumps(["The reference says 6.</think>Six.", False]))
-    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [Response("Six.")] and not server.requests
+    assert reviser(server, tmp_path, format=1).sample(PROMPTS[:1], "revise") == [Response("Six.")]
+    assert not server.requests
 
 
 @pytest.mark.parametrize(
@@ -209,7 +213,7 @@ def test_an_error_inside_a_200_is_retried_and_never_stored(server, tmp_path, fau
     assert not list(tmp_path.rglob("*.json"))
     server.by_text, server.script, server.requests = {}, [fault] * 2, []
     assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [FINE]
-    assert [request["max_tokens"] for request in server.requests] == [512] * 3
+    assert [request["max_tokens"] for request in server.requests] == [ROOM] * 3
 
 
 @pytest.mark.parametrize("quota", [429, error(200, "Rate limited upstream", code=429)])
@@ -256,7 +260,7 @@ def test_a_run_trains_on_the_servers_revisions_and_stores_no_key(server, tmp_pat
     server.script = [TOO_LONG, "thoughtful"]
     metrics = run(tmp_path, "--task clock --n 5 --reviser", server.url)
     assert metrics["yield"]["clock"]["dropped"] == {"too long for the server": 1}
-    assert [row["target"][:11] for row in read(tmp_path / "targets.jsonl")] == ["I read each"] * 4
+    assert [row["target"].startswith(READING) for row in read(tmp_path / "targets.jsonl")] == [True] * 4
     assert server.requests[0]["messages"][0]["content"][0]["image_url"]["url"].startswith("data:image/png")
     assert not any(KEY.encode() in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
 
@@ -264,5 +268,5 @@ def test_a_run_trains_on_the_servers_revisions_and_stores_no_key(server, tmp_pat
 def test_an_experts_references_are_verified(server, tmp_path, capsys):
     server.script = ["wrong"]
     data_gen.main(argv("--task clock --mini --n 3 --eval-n 1 --expert", server.url, "--out", tmp_path))
-    assert [row["reference"][:11] for row in read(tmp_path / "train.jsonl")] == ["I read each"] * 2
+    assert [row["reference"].startswith(READING) for row in read(tmp_path / "train.jsonl")] == [True] * 2
     assert "clock-train-00000: wrong answer" in capsys.readouterr().out
