@@ -133,10 +133,10 @@ def _images(r: _Reading) -> None:
 
 
 def _chat(r: _Reading) -> None:
-    """`messages`, `conversations`, or TRL's `prompt` with its `completion`."""
+    """`messages`, `conversations`, or TRL's `prompt` with its `completion`. Of DPO's replies, the `chosen`."""
     turns: list[tuple[str, str | None, str]] = []  # column, role, text
     shown: list[Any] = []
-    for column in (r.first(columns.CHAT), "prompt", "completion"):
+    for column in (r.first(columns.CHAT), "prompt", "completion", "chosen"):
         cell = cells.written_out(r.cells.get(column))
         if column in columns.CHAT or isinstance(cell, list | dict):
             r.cells.pop(column)
@@ -165,7 +165,10 @@ def _turns(column: str, chat: Any) -> Iterator[tuple[str | None, Any]]:
     for turn in chat if isinstance(chat, list) else [chat]:
         turn = {key.lower(): value for key, value in turn.items()} if isinstance(turn, dict) else {}
         if role := turn.get("role") or turn.get("from"):
-            yield columns.ROLES.get(columns.keyword(role)), turn.get("content", turn.get("value"))
+            content = turn.get("content", turn.get("value"))
+            if thoughts := turn.get("reasoning_content"):
+                content = f"<think>{thoughts}</think>{_content(content, [])}"
+            yield columns.ROLES.get(columns.keyword(role)), content
         elif turn and set(turn) <= set(columns.ROLES):  # ms-swift's {"human": ..., "assistant": ...}
             yield from ((columns.ROLES[role], content) for role, content in turn.items())
         else:
@@ -174,23 +177,40 @@ def _turns(column: str, chat: Any) -> Iterator[tuple[str | None, Any]]:
 
 def _content(content: Any, shown: list[Any]) -> str:
     """The text of a turn, which may be a list of items. The images that they name are added to `shown`."""
-    texts = []
+    pieces = []
     for item in content if isinstance(content, list) else [content]:
         if not isinstance(item, dict):
-            texts.append(spelling(item))
+            pieces.append(spelling(item))
         elif item.get("text"):
-            texts.append(spelling(item["text"]))
+            pieces.append(spelling(item["text"]))
         elif image := item.get("image") or item.get("image_url") or item.get("url") or item.get("path"):
             shown.append(image.removeprefix("file://") if isinstance(image, str) else image)
-    return trim("\n".join(texts))
+            pieces.append("<image>")
+        elif item.get("type") == "image":
+            pieces.append("<image>")
+
+    # Text between two images speaks of them by their places, so those are kept.
+    places = [place for place, piece in enumerate(pieces) if piece == "<image>"]
+    if places and places[-1] - places[0] >= len(places):
+        return trim(" ".join(piece.strip(" ") for piece in pieces))
+    return trim("\n".join(piece for piece in pieces if piece != "<image>"))
 
 
 def _question(r: _Reading) -> None:
     """Also Alpaca's `input`, and the `system` that LLaMA-Factory and ms-swift keep beside it."""
     r.question = r.question or r.text("question", *columns.QUESTION)
-    if "instruction" in r.cells:
+    if r.first(("instruction", "output")):
         r.question += "\n" + r.text("question", "input")
     r.system = r.system or r.text("question", "system")
+    r.mixed |= bool(r.first(("problem", "query", "instruction")))
+
+
+def _inline_images(r: _Reading) -> None:
+    """Qwen-VL and ms-swift may name an image within the question, as <img>a.png</img>."""
+    r.question, named = cells.inline_images(r.question)
+    if named and not r.images:
+        r.images = [named]
+        r.taken["images", next(column for use, column in r.taken if use == "question")] = None
 
 
 def _options(r: _Reading) -> None:
@@ -245,7 +265,7 @@ def _answer(r: _Reading) -> None:
         if cells.NO_VALUE.fullmatch(answer):
             raise UserError(f"the row has no answer, only {answer}")
         answer = cells.without_exponent(answer)
-    if isinstance(answer, str) and re.search(r"<answer>|\\boxed", answer, re.IGNORECASE):
+    if isinstance(answer, str) and re.search(r"<answer>|</think>|\\boxed|\n#### ", answer, re.IGNORECASE):
         r.replies = {r.first(names): answer} | r.replies
     else:
         r.answer = answer
@@ -287,6 +307,10 @@ def _usable(r: _Reading) -> None:
     history = cells.written_out(r.cells.get("history"))
     if history and isinstance(history, list):
         raise _LeftOut(_SEVERAL_TURNS)
+    if cells.OTHER_MEDIA.search(f"{r.question} {r.answer}"):
+        raise _LeftOut("they have a tag for a video, a sound or a bounding box")
+    if (r.replies or r.first(columns.REPLY)) and columns.keyword(r.cells.get(r.first(columns.VERDICT))) == "false":
+        raise _LeftOut(f"their {r.first(columns.VERDICT)} is false, which in KTO's layout marks a bad reply")
     if r.mixed and not r.images:
         raise _LeftOut("they have no image")
     if r.options and "index" in r.cells and str(r.images[0])[:20].isdecimal():
@@ -295,7 +319,7 @@ def _usable(r: _Reading) -> None:
         raise _LeftOut("they are test rows whose answers are withheld")
 
 
-_STEPS = [_split, _images, _chat, _question, _options, _answer, _replies, _usable]
+_STEPS = [_split, _images, _chat, _question, _inline_images, _options, _answer, _replies, _usable]
 
 
 def _whole_question(r: _Reading, images: int) -> str:
@@ -304,7 +328,7 @@ def _whole_question(r: _Reading, images: int) -> str:
     question = cells.without_other_formats(question) or question
     if not question:
         return ""
-    system = "" if "<answer>" in r.system else cells.without_other_formats(r.system)
+    system = cells.without_other_formats(cells.without_image_tags(r.system, images))
     hint = cells.without_image_tags(r.text("hint", *columns.HINT), images)
     lines = [system, hint and f"Hint: {hint}", question]
 

@@ -244,7 +244,10 @@ def items(text=None, image=None):
 
 
 REASONED = "Two and one.\n\\boxed{3}"
-R1_SYSTEM = "A conversation between User and Assistant. Answer as <think> reasoning </think><answer> answer </answer>"
+R1_SYSTEM = (
+    "A conversation between User and Assistant. The user asks a question, and the Assistant solves it. The assistant "
+    "first thinks, and then answers. Both are enclosed within <think> </think> and <answer> </answer> tags."
+)
 LAYOUTS = {  # a row; its question, answer and reference
     "TRL": (
         {"Prompt": chat(("user", items(DOTS))), "Completion": chat(("assistant", items("3"))), "Images": ["2.png"]},
@@ -287,6 +290,30 @@ LAYOUTS = {  # a row; its question, answer and reference
     "verl": (
         {"prompt": chat(("user", f"<image>{DOTS}")), "images": ["2.png"], "reward_model": {"ground_truth": "3"}},
         (DOTS, "3", ""),
+    ),
+    "DPO": (
+        {"prompt": chat(("user", DOTS)), "chosen": chat(("assistant", "3")), "rejected": chat(("assistant", "4")), "images": ["2.png"]},
+        (DOTS, "3", ""),
+    ),
+    "LLaMA-Factory's DPO": (
+        {"conversations": [{"from": "human", "value": DOTS}], "chosen": {"from": "gpt", "value": "3"}, "images": ["2.png"]},
+        (DOTS, "3", ""),
+    ),
+    "Qwen-VL": ({"query": f"Picture 1: <img>2.png</img>\n{DOTS}", "response": "3"}, (DOTS, "3", "")),
+    "Alpaca with no instruction": ({"instruction": "", "input": DOTS, "output": "3", "images": ["2.png"]}, (DOTS, "3", "")),
+    "thoughts in a field": (
+        {"messages": [*chat(("user", DOTS)), {"role": "assistant", "content": "3", "reasoning_content": "Two and one."}], "image": "2.png"},
+        (DOTS, "3", REASONED),
+    ),
+    "a task that shares its sentence with a format": (
+        {"system": "<image>Skip red ones. Reply in <answer> tags.", "problem": "Look. Count dots here and put the sum in <answer> tags."}
+        | {"image": "2.png", "answer": "3"},
+        ("Skip red ones.\nLook. Count dots here.", "3", ""),
+    ),
+    "text between images": (
+        {"prompt": chat(("user", [*items("Is"), {"type": "image"}, *items("like"), {"type": "image"}, *items("in size?")]))}
+        | {"images": ["2.png", "3.png"], "answer": "yes"},
+        ("Is Image 1 like Image 2 in size?", "yes", ""),
     ),
     "ChartQA": ({"image": "2.png", "query": DOTS, "label": ["3"]}, (DOTS, "3", "")),
     "a reference that only seems to end in its answer": (
@@ -387,6 +414,51 @@ def test_chats_that_are_no_example_are_counted(folder, capsys, format):
     assert "1 left out, since their reply is no short answer" in said
     assert "1 left out, since they have no image" in said
     assert "1 left out, since they have a turn whose role" in said
+
+
+@pytest.mark.parametrize(
+    "reply, reference",
+    [
+        ("<think>\nTwo and one.\n</think>\n\n3", REASONED),
+        ("<think>\n\n</think>\n\n3", ""),
+        ("Two and one.\n**Answer:** 3", "Two and one.\n**Answer:** \\boxed{3}"),
+        ("Two and one.\n**Final Answer: 3**", "Two and one.\n**Final Answer: \\boxed{3}**"),
+        ("Two and one. The answer is **3**.", "Two and one. The answer is **\\boxed{3}**."),
+        ("Two and one.\nFinal answer:\n3", "Two and one.\nFinal answer:\n\\boxed{3}"),
+        ("Two and one.\n#### 3", "Two and one.\n#### \\boxed{3}"),
+        ("二加一。答案：3。", "二加一。答案：\\boxed{3}。"),
+    ],
+)
+def test_the_ways_in_which_a_reply_marks_its_answer(folder, reply, reference):
+    [example] = found(save(folder, [{"image": "2.png", "query": DOTS, "response": reply}], "jsonl"))
+    assert (example.answer, example.reference) == ("3", reference)
+
+
+@pytest.mark.parametrize(
+    "change, reason",
+    [
+        ({"label": False}, "their label is false"),
+        ({"kto_tag": False}, "their kto_tag is false"),
+        ({"query": f"<video>{DOTS}"}, "they have a tag for a video"),
+        ({"response": "<bbox>"}, "they have a tag for a video, a sound or a bounding box"),
+        ({"images": []}, "they have no image"),
+        ({"response": "Two and one. The answer is 3. Good luck."}, "their reply is no short answer"),
+    ],
+)
+def test_rows_that_would_teach_the_wrong_thing_are_counted(folder, capsys, change, reason):
+    row = {"images": ["2.png"], "query": DOTS, "response": "3", "label": True}
+    for format in ("csv", "jsonl"):
+        assert len(found(save(folder, [row, row | change], format))) == 1
+        assert f"1 left out, since {reason}" in capsys.readouterr().out
+
+
+def test_the_notes_on_a_set_are_no_table(folder):
+    (folder / "dataset_info.json").write_text(json.dumps({"dots": {"file_name": "saved.json"}}))
+    (folder / "data-00000-of-00001.arrow").touch()
+    with pytest.raises(UserError, match="Arrow.*to_parquet"):
+        found(folder)
+    save(folder, [{"image": "2.png", "question": DOTS, "answer": "3"}], "json")
+    assert [e.answer for e in found(folder)] == ["3"]
 
 
 def test_the_reading_is_shown(folder, capsys):

@@ -101,9 +101,30 @@ _OTHER_FORMAT = re.compile(
     | ^Answer\ the\ question\ using\ a\ single\ word        # LLaVA's two closing lines
     | ^Answer\ with\ the\ option's\ letter\ from
     | ^You\ are\ a\ helpful\ assistant\.?\s*$               # a system turn that says nothing
+    | ^A\ conversation\ between\ User\ and\ Assistant       # R1's system turn
+    | ^The\ user\ asks\ a\ question,
+    | ^The\ assistant\ first\ thinks
     """,
-    re.VERBOSE,
+    re.VERBOSE | re.IGNORECASE,
 )
+_FORMAT_CLAUSE = re.compile(
+    r"(?:,? and then|,? and|,? then|[,;]) (?:put|give|write|output|provide|place|wrap|enclose|answer|reply|return)\b"
+    r"| (?:in|within|inside|between) (?:the )?<"
+)
+_OF_THE_REPLY = re.compile(
+    r"\b(?:think|thought|reason|answer|respon|reply|output|format|enclos|wrap|put\b)", re.IGNORECASE
+)
+_INLINE_IMAGE = re.compile(r"(?:Picture \d\d?: ?)?<img>([^<]+)</img>")
+OTHER_MEDIA = re.compile(r"<(?:video|audio|ref-object|bbox)>")  # which LLaMA-Factory and ms-swift fill in
+
+
+def inline_images(text: str) -> tuple[str, list[str]]:
+    """The text with plain tags, and the images that it named in Qwen-VL's way.
+
+    >>> inline_images("Picture 1: <img>a.png</img>How many?")
+    ('<image>How many?', ['a.png'])
+    """
+    return _INLINE_IMAGE.sub("<image>", text), _INLINE_IMAGE.findall(text)
 
 
 def without_image_tags(text: str, images: int) -> str:
@@ -134,16 +155,37 @@ def without_image_tags(text: str, images: int) -> str:
 
 
 def without_other_formats(text: str) -> str:
-    """Without the sentences that ask for another form of reply than reasoning and a box."""
+    """Without the requests for another form of reply than reasoning and a box.
+
+    >>> without_other_formats("Think in <think> tags. Count the dots and put the number in <answer> tags.")
+    'Count the dots.'
+    """
     sentences = _SENTENCE_END.split(text)
-    return "".join(sentence for sentence in sentences if not _OTHER_FORMAT.search(sentence)).strip()
+    return "".join(_task_in(sentence) if _OTHER_FORMAT.search(sentence) else sentence for sentence in sentences).strip()
+
+
+def _task_in(request: str) -> str:
+    """A sentence that asks for a form of reply may begin with the task itself."""
+    start, *clauses = _FORMAT_CLAUSE.split(request)
+    is_a_task = clauses and len(start.split()) > 2 and not _OF_THE_REPLY.search(start)
+    return f"{start}.{request[len(request.rstrip()) :]}" if is_a_task else ""
 
 
 # Replies
 
 _REPLY_TAG = re.compile(r"</?(?:think|thinking|reasoning|summary|caption)>", re.IGNORECASE)
 _ANSWER_TAG = re.compile(r"<(answer|conclusion)>([^<]*+(?:<(?!/?\1>)[^<]*+)*+)</\1>", re.IGNORECASE)
-_CLOSING_LINE = re.compile(r"(?:the )?(?:final |correct )?\banswer(?: is:?|:) ([^\n]{1,60}?)\.?$", re.IGNORECASE)
+_CLOSING_LINE = re.compile(
+    r"""
+    (?: (?:the\ )? (?:final\ |correct\ )? \banswer \*{0,2} (?:\ is:?|:) \*{0,2} \s{1,2}
+      | 答案 (?:[是为][:：]?|[:：]) \ ?
+      | (?<![^\n]) \#{4}\                  # GSM8K's mark
+    )
+    \*{0,2} ( (?: (?!\d\.\ ) [^\n] ){1,60}? )  # in "3. I hope that helps", the answer does not close the reply
+    \*{0,2} [.。]? \*{0,2} $
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
 
 
 def is_short(reply: str) -> bool:
@@ -158,6 +200,8 @@ def with_box(reply: str) -> str:
     r"""
     >>> with_box("<think>Two and one.</think><answer> 3 </answer>")
     'Two and one.\n\\boxed{3}'
+    >>> with_box("<think>Two and one.</think> 3")
+    'Two and one.\n\\boxed{3}'
     """
 
     def box(match: re.Match[str]) -> str:
@@ -166,6 +210,11 @@ def with_box(reply: str) -> str:
             return f"\n{answer}"
         closing = _CLOSING_LINE.search(answer)
         return f"\n\\boxed{{{closing[1] if closing else answer}}}"
+
+    # A few words after the thoughts are the answer, with or without tags.
+    thoughts, end, said = reply.rpartition("</think>")
+    if end and is_short(said.strip()) and not BOX.search(reply) and not _ANSWER_TAG.search(reply):
+        reply = f"{thoughts}{end}<answer>{said}</answer>"
 
     parts = _REPLY_TAG.split(_ANSWER_TAG.sub(box, reply))
     return "\n".join(part.strip() for part in parts if part.strip())

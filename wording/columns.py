@@ -13,10 +13,11 @@ ANSWER = (
     *("multiple_choice_answer", "correct_choice_idx", "answers"),
 )
 REFERENCE = ("reference", "rationale", "explanation", "reasoning")
-REPLY = ("solution", "completion", "response", "output")  # may hold the answer, the reasoning or both
+REPLY = ("solution", "completion", "response", "output", "chosen")  # may hold the answer, the reasoning or both
 CHAT = ("messages", "conversations", "conversation")
 OPTIONS = ("options", "choices")
 HINT = ("hint", "context")
+VERDICT = ("kto_tag", "label")  # false beside a reply that KTO is to steer away from
 
 NUMBERED_IMAGE = re.compile(r"image_?(\d\d?)")  # MMMU's image_1 to image_7
 ONE_OPTION = re.compile(r"(?:option_?|choice_?)?([a-j])|(?:option|choice)_?(\d)")  # A, option_b, choice3
