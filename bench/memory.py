@@ -1,6 +1,7 @@
 """The peak of live tensors in each kind of step, weights and optimiser included."""
 
 import gc
+import re
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import Any
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import data_gen
 from objectives import Trainer
@@ -21,12 +22,19 @@ from tasks import TASKS, Task
 from terminal import say
 from wording.chat import Prompt, Response
 
+_PRODUCTS = re.compile(r"aten::(mm|addmm|bmm|convolution|_scaled_dot_product)|bitsandbytes::(gem|dequantize_4bit)")
+
 
 class LiveTensors(TorchDispatchMode):
-    """Adds up the storages that are alive on a device. It leaves out the CUDA context and the allocator's slack."""
+    """Adds up the storages that are alive on a device. It leaves out the CUDA context and the allocator's slack.
 
-    def __init__(self, device: str) -> None:
+    A CPU would take hours over the 3B's matrix products in bfloat16. With `hollow`, each gives zeros of the right
+    shape and type instead, which take the same memory.
+    """
+
+    def __init__(self, device: str, hollow: bool = False) -> None:
         super().__init__()
+        self.hollow = hollow
         self.device, self.sizes, self.now, self.peak = device, dict[int, int](), 0, 0
         gc.collect()
         for thing in gc.get_objects():
@@ -45,11 +53,20 @@ class LiveTensors(TorchDispatchMode):
         self.now -= self.sizes.pop(key)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = op(*args, **(kwargs or {}))
+        skipped = self.hollow and _PRODUCTS.match(op.name())
+        result = _zeros_for(op, args, kwargs or {}) if skipped else op(*args, **(kwargs or {}))
         for leaf in tree_leaves(result):
             if isinstance(leaf, torch.Tensor):
                 self.add(leaf)
         return result
+
+
+def _zeros_for(op: Any, args: Any, kwargs: Any) -> Any:
+    """What `op` would give, in shape and type, found on the meta device."""
+    if op.name().endswith("_"):  # in place
+        return args[0]
+    args, kwargs = tree_map_only(torch.Tensor, lambda tensor: torch.empty_like(tensor, device="meta"), (args, kwargs))
+    return tree_map_only(torch.Tensor, lambda tensor: torch.zeros_like(tensor, device="cpu"), op(*args, **kwargs))
 
 
 class Padded(Policy):
@@ -66,36 +83,42 @@ def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
     """With responses of `tokens` tokens, of which `sampled` are really sampled; the cache for the rest is added."""
     s = Settings(task=("jigsaw",), model=str(model), quantize="nf4", n=8, eval_n=1)
     s = replace(s, micro_batch=1, sample_batch=8, max_new_tokens=sampled, group=2)
+    if not torch.cuda.is_available():  # count as on a card, whatever this CPU is good at
+        s = replace(s, device="cpu", dtype="bfloat16")
     policy, examples = Padded(s), data_gen.dataset(s, "jigsaw", work)[0]
     policy.length_wanted = tokens
-    trainer = Trainer(policy, work / "no-checkpoint")
+    policy.model  # noqa: B018 (loaded outside the count, which would hollow out the quantizing)
     text = policy.tokenizer.decode((policy.tokens(examples[0].reference)[:-1] * tokens)[: tokens - 1])
     TASKS["first"] = Task(lambda response, _: response == "0")  # random weights earn no reward, and GRPO would skip
 
     def step(method: str, batch: list[Any]) -> None:
-        policy.settings = replace(s, method=method)  # type: ignore[arg-type]
+        policy.settings = replace(s, method=method)
         if trainer.step(batch, s.lr)["loss"] is None:
             raise RuntimeError(f"the {method} step was skipped")
 
     def peak(name: str, work: Callable[[], object], extra: int = 0) -> Row:
-        with LiveTensors(policy.device) as live:
+        with LiveTensors(policy.device, hollow=policy.device == "cpu") as live:
             work()
         say(f"{name}: {(live.peak + extra) / 2**30:.2f} GiB", stderr=True)
         return {name: round((live.peak + extra) / 2**30, 3)}
 
     found = peak("weights_gib", lambda: None)
-    for weight in policy.adapter().values():  # as in mid-run: AdamW has its state, and the adapter is not zero
-        weight.grad = torch.ones_like(weight)
-    trainer.optimizer.step()
-    trainer.optimizer.zero_grad()
+    trainer = Trainer(policy)
+    for weight in policy.adapter().values():  # as in mid-run, the adapter is not zero
+        torch.nn.init.normal_(weight, std=0.01)
     config = policy.model.config.text_config
     width = config.num_key_value_heads * config.hidden_size // config.num_attention_heads
     unsampled = 8 * (tokens - sampled) * config.num_hidden_layers * width * 4  # bytes of 16-bit keys and values
-    revisions = [example.revision_prompt(text) for example in examples]
+    revisions = [example.revision_prompt(text, s.templates) for example in examples]
     # Two responses a step, so that the second runs beside the first one's gradient.
     found |= peak("train_gib", lambda: step("sft", [(example.prompt, text) for example in examples[:2]]))
     found |= peak("opsd_gib", lambda: step("opsd", examples[:2]))
     found |= peak("grpo_gib", lambda: step("grpo", [replace(examples[0], task="first")]))
     found |= peak("revise_gib", lambda: policy.generate(revisions, 0, temperature=s.temperature), unsampled)
-    details = {"response_tokens": tokens, "sampled_tokens": sampled, "hardware": str(policy.hardware)}
+    details = {
+        "revision_prompt_tokens": max(map(policy.full_length, revisions)),
+        "response_tokens": tokens,
+        "sampled_tokens": sampled,
+        "hardware": str(policy.hardware),
+    }
     return {"peak_gib": max(found.values()), **found, **details}

@@ -39,15 +39,16 @@ def race(name: str, plain: Callable[[], object], ours: Callable[[], object], rep
     return {name: round(theirs / mine, 2), name.replace("speedup", "seconds"): [round(theirs, 2), round(mine, 2)]}
 
 
-def plain_generate(policy: Policy, prompts: Sequence[Prompt], tokens: int) -> None:
-    """The loop of Qwen's model card, batched, with our sampling settings."""
+def plain_generate(policy: Policy, prompts: Sequence[Prompt], tokens: int, forcing: Callable | None = None) -> None:
+    """The loop of Qwen's model card, batched, with our sampling settings. `forcing` decides where responses end."""
+    ending = {"logits_processor": [forcing], "eos_token_id": policy.stops} if forcing else {}
     for batch in batches(prompts, policy.settings.sample_batch):
         texts = policy.processor.apply_chat_template([p.messages() for p in batch], add_generation_prompt=True)
         images = [open_image(image) for prompt in batch for image in prompt.images]
         inputs = policy.processor(text=texts, images=images, padding=True, padding_side="left", return_tensors="pt")
         options = dict(do_sample=True, temperature=policy.settings.temperature, top_k=0, pad_token_id=policy.stops[1])
-        output = policy.model.generate(**inputs.to(policy.device), max_new_tokens=tokens, **options)
-        policy.tokenizer.batch_decode(output[:, -tokens:])
+        output = policy.model.generate(**inputs.to(policy.device), max_new_tokens=tokens, **options, **ending)
+        policy.tokenizer.batch_decode(output[:, inputs["input_ids"].shape[1] :])
 
 
 def sampling(model: Path, work: Path, repeats: int) -> Row:
@@ -86,7 +87,7 @@ def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
     data = datasets.Dataset.from_list(rows).cast_column("images", datasets.List(datasets.Image()))
     peer = trl.SFTTrainer(theirs.model, config, train_dataset=data, processing_class=theirs.processor)
     peer.remove_callback(need("transformers", "transformers").PrinterCallback)
-    trainer, items = Trainer(ours, work / "no-checkpoint"), [(e.prompt, e.reference) for e in examples]
+    trainer, items = Trainer(ours), [(e.prompt, e.reference) for e in examples]
     return race(name, peer.train, lambda: [trainer.step(batch, s.lr) for batch in batches(items, s.batch)], repeats)
 
 

@@ -18,7 +18,7 @@ def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
     """A model folder made from `files` (qwen_files.py), unless it is already there. `changes` go into the config."""
     if folder.exists():
         return folder
-    config = json.loads((files / "config.json").read_bytes()) | changes
+    config = json.loads((files / "config.json").read_bytes())
     if shapes := SIZES[size]:
         text, vision = shapes
         config |= dict(zip(("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"), text))
@@ -30,7 +30,7 @@ def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
     with records.atomically(folder) as partial:
         torch.manual_seed(0)
         model = transformers.AutoModelForImageTextToText.from_config(
-            transformers.Qwen2_5_VLConfig(**config), dtype=torch.bfloat16
+            transformers.Qwen2_5_VLConfig(**config | changes), dtype=torch.bfloat16
         )
         model.save_pretrained(partial)
         for path in files.iterdir():

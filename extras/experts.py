@@ -37,9 +37,9 @@ _REMEDIES = {
 
 def expert(s: Settings, cache: Path, make_room: Callable[[], None] = lambda: None) -> Sampler:
     """`s.reviser`, under its own defaults and whichever sampling settings the user changed."""
-    name, usual = str(s.reviser), defaults_for(s.model)
+    name, usual = str(s.reviser), defaults_for(s.model, s.format)
     changed = {key: getattr(s, key) for key in CARRIED if getattr(s, key) != getattr(usual, key)}
-    own = replace(defaults_for(name), rank=0, **changed)
+    own = replace(defaults_for(name, s.format), rank=0, **changed)
     return Server(own, s.reviser_model, cache) if "://" in name else Guest(own, cache, make_room)
 
 
@@ -47,9 +47,9 @@ class Guest:
     """A local model that is in memory only while it writes, and never together with the learner."""
 
     def __init__(self, s: Settings, cache: Path, make_room: Callable[[], None]) -> None:
-        from policy import Policy
+        from legacy.sampling import policy_for  # late, since a server needs no torch
 
-        self.policy, self.make_room = Policy(s, cache), make_room
+        self.policy, self.make_room = policy_for(s, cache), make_room
 
     def sample(self, prompts: Sequence[Prompt], label: str) -> list[Response]:
         self.make_room()

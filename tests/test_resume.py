@@ -40,14 +40,14 @@ EVERY_STAGE = [
     ("test-*.json", 1),
     ("samples/*.safetensors", 3),  # the rehearsal's drafts
     ("rehearsed", 1),
-    ("samples/*.safetensors", 2),  # avg@8
+    ("samples/*.safetensors", 1),  # avg@8
     ("measures-*", 1),
-    ("samples/*.safetensors", 3),  # the drafts
+    ("samples/*.safetensors", 2),  # the drafts
     ("samples/*.json", 1),
     ("samples/*.json", 2),  # the revisions
     ("rollouts.jsonl", 1),
     (CHECKPOINT, 3),
-    ("samples/*.safetensors", 2),  # avg@8, with the adapter
+    ("samples/*.safetensors", 1),  # avg@8, with the adapter
     ("measures-*", 1),
     ("adapter", 1),
     ("metrics.json", 1),
@@ -57,7 +57,7 @@ EVERY_STAGE = [
 @pytest.mark.parametrize(
     "flags, kills",
     [
-        ("--task counting --n 80 --sample-batch 16", EVERY_STAGE),
+        ("--task counting --n 80 --sample-batch 8", EVERY_STAGE),
         (
             "--task counting clock --sequential --rounds 2 --batch 8 --eval-every 3",
             [(CHECKPOINT, 2), ("rollouts-*", 2), (CHECKPOINT, 4)],

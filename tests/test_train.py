@@ -47,9 +47,10 @@ def test_redraft_forgets_less_than_sft(main_job, tmp_path):
     assert ours["forgetting"] + 3 < theirs["forgetting"] and 3 * ours["kl"] < theirs["kl"]
 
 
-def test_grpo_raises_counting_accuracy(tmp_path):
-    metrics = run(tmp_path, "--task counting --method grpo --n 320 --batch 8 --lr 1e-3 --eval-n 60")
-    assert metrics["tasks"]["counting"]["gain_ci"][0] > 0
+@pytest.mark.parametrize("method, n", [("opsd", 320), ("grpo", 480)])
+def test_an_on_policy_method_raises_accuracy_at_its_defaults(tmp_path, method, n):
+    metrics = run(tmp_path, f"--task counting --method {method} --n {n} --eval-n 60")
+    assert metrics["tasks"]["counting"]["gain_ci"][0] > 0 and not metrics["collapse"]
 
 
 def test_methods_differ_only_in_what_they_train_on(runs):
@@ -187,9 +188,10 @@ def test_tensorboard(tmp_path):
 def test_defaults_and_presets():
     def parse(flags):
         s = settings.parse(argv("--task clock --model Qwen/Qwen2.5-VL-3B-Instruct", flags))
-        return s.prompts_for("clock"), s.prompts_for("counting"), s.batch, s.rank, s.lr, s.lora
+        return s.prompts_for("clock"), s.prompts_for("counting"), s.batch, s.rank, s.lr, s.lora, s.teacher
 
-    assert parse("") == (4000, 2000, 16, 16, 2e-4, "all")
+    assert parse("") == (4000, 2000, 16, 16, 2e-4, "all", "base")
+    assert parse("--method opsd --preset paper")[-1] == parse("--method opsd --teacher current")[-1] == "current"
     assert parse("--preset paper")[:3] == (10000, 2000, 32)
     assert parse("--preset paper --batch 16 --n 5")[:3] == (5, 5, 16)
     assert parse("--method grpo")[2:5] == (32, 16, 4e-5)

@@ -1,0 +1,164 @@
+"""How well sampling uses a card: the slots at work, the decoding steps, the rows that fit, and a step's operations.
+
+On a GPU a step takes about as long however many rows are alive, so these counts stand for time. They are the same on
+any machine. A CPU pays by the row, so its seconds understate the gain.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import data_gen
+from bench.lengths import real_lengths
+from bench.speed import plain_generate
+from bench.standin import standin
+from engine import lora, memory
+from engine.batch import prefill
+from engine.refill import Refill
+from policy import Policy
+from records import Row
+from settings import Settings, defaults_for
+from wording.chat import Prompt
+
+_BATCH = 32
+_CARD = 24 * 10**9 - 2**29  # bytes of a 24 GB card, less the CUDA context
+
+
+def measure(model: str, files: Path, work: Path, responses: int) -> Row:
+    deep = standin(files, work / "deep", "tiny", num_hidden_layers=36)
+    policy = Policy(Settings(task=("jigsaw",), model=str(deep), quantize="nf4", n=8, eval_n=1))
+    return refilling(model, work, real_lengths(responses)) | _rows(policy, files, work) | operations(policy)
+
+
+# Slots and steps
+
+
+class _Forcing:
+    """Ends each response at its given length, and counts the steps."""
+
+    def __init__(self, policy: Policy, lengths: Sequence[int]) -> None:
+        self.lengths, self.stop = lengths, policy.stops[0]
+        self.only_text, self.stops = policy.only_text, torch.tensor(policy.stops, device=policy.device)
+        self.made = [0] * len(lengths)
+        self.steps = 0
+        self.rows: Callable[[], Sequence[int]] = list  # which responses are in the batch
+
+    def __call__(self, ids: Tensor, logits: Tensor) -> Tensor:
+        self.steps += 1
+        for row in self.rows():
+            self.made[row] += 1
+        ends = torch.tensor([self.made[row] >= self.lengths[row] for row in self.rows()], device=logits.device)
+        logits = self.only_text(ids, logits).index_fill(1, self.stops, -torch.inf)
+        logits[ends, self.stop] = 1e4
+        return logits
+
+
+def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
+    """A whole stage of jigsaw drafts with these lengths, to the end of its last response: ours, and a plain loop."""
+    s = replace(defaults_for(model), task=("jigsaw",), n=len(lengths), eval_n=1)
+    s = replace(s, sample_batch=_BATCH, max_new_tokens=max(lengths))
+    policy = Policy(s)
+    prompts = [example.prompt for example in data_gen.dataset(s, "jigsaw", work)[0]]
+    policy.generate(prompts[:1], 0, max_new_tokens=2)  # loads, and warms up
+    ours, plain = _Forcing(policy, lengths), _Forcing(policy, lengths)
+
+    start = time.perf_counter()
+    with policy.base():
+        for rows in memory.batches(range(len(prompts)), _BATCH):
+            plain.rows = lambda: rows
+            plain_generate(policy, [prompts[row] for row in rows], s.max_new_tokens, plain)
+    plain_seconds = time.perf_counter() - start
+
+    start = time.perf_counter()
+    policy.only_text = ours  # type: ignore[method-assign]
+    with lora.for_sampling(policy):
+        refill = Refill(policy, policy._decode, prompts, seed=0, n=1)
+        ours.rows = lambda: refill.live
+        sampled = refill.run()
+    seconds = time.perf_counter() - start
+
+    if list(map(len, sampled)) != list(lengths):
+        raise RuntimeError("the responses do not have the lengths that they were to be given")
+    return {
+        "responses": len(lengths),
+        "slots_in_use": round(sum(lengths) / (_BATCH * ours.steps), 3),
+        "slots_in_use_plain": round(sum(lengths) / (_BATCH * plain.steps), 3),
+        "steps": ours.steps,
+        "steps_plain": plain.steps,
+        "steps_ratio": round(ours.steps / plain.steps, 3),
+        "seconds": round(seconds, 1),
+        "seconds_plain": round(plain_seconds, 1),
+        "hardware": str(policy.hardware),
+    }
+
+
+# Rows
+
+
+def _rows(policy: Policy, files: Path, work: Path) -> Row:
+    """What the sizing rule gives the 3B on a free 24 GB card. `policy` lends its tokenizer and its image sizes."""
+    s, config = policy.settings, transformers.AutoConfig.from_pretrained(files)
+    budget = memory.sampling_budget(_CARD - _weight_bytes(config, s.rank))
+
+    def rows(prompts: Sequence[Prompt]) -> int:
+        tokens = max(map(policy.full_length, prompts)) + s.max_new_tokens
+        return budget // memory.sampling_bytes(config.text_config, 2, tokens)
+
+    examples = data_gen.dataset(s, "jigsaw", work)[0]
+    return {
+        "rows_drafts": rows([example.prompt for example in examples]),
+        "rows_revisions": rows([example.revision_prompt(example.reference, s.templates) for example in examples]),
+    }
+
+
+def _weight_bytes(config: Any, rank: int) -> int:
+    """The language layers in NF4, the rest in 16 bits, and the adapter with AdamW's state in 32."""
+    with torch.device("meta"):
+        model = transformers.Qwen2_5_VLForConditionalGeneration(config).model
+    linear = [module for module in model.modules() if isinstance(module, torch.nn.Linear)]
+    quantized = sum(m.weight.numel() for m in model.language_model.modules() if isinstance(m, torch.nn.Linear))
+    adapter = sum(rank * (module.in_features + module.out_features) for module in linear)
+    return int(0.52 * quantized + 2 * (model.num_parameters() - quantized) + 12 * adapter)
+
+
+# Operations
+
+
+class _Counting(TorchDispatchMode):
+    """Counts the operations that would each launch a kernel. Views launch none."""
+
+    count = 0
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += not (op.is_view or op is torch.ops.aten._unsafe_view.default)
+        return op(*args, **(kwargs or {}))
+
+
+def operations(policy: Policy) -> Row:
+    """In one decoding step: without an adapter, with it as peft computes it, and with it as we sample."""
+    for weight in policy.adapter().values():
+        torch.nn.init.normal_(weight, std=0.01)
+
+    def in_a_step(context: AbstractContextManager) -> int:
+        counts = []
+        with torch.no_grad(), context:
+            for steps in (1, 2):  # the difference leaves out what `generate` does only once
+                batch = prefill(policy, [Prompt((), "Hello.")] * 2)
+                with _Counting() as counting:
+                    policy._decode(batch, policy.settings.temperature, steps)
+                counts.append(counting.count)
+        return counts[1] - counts[0]
+
+    return {
+        "operations_base": in_a_step(policy.base()),
+        "operations_peft": in_a_step(policy.base(False)),
+        "operations_adapter": in_a_step(lora.for_sampling(policy)),
+    }

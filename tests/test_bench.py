@@ -1,0 +1,44 @@
+"""The benchmarks count what they say that they count."""
+
+import statistics
+
+import pytest
+import torch
+from conftest import backward, examples, load
+
+from bench import batch
+from bench.lengths import real_lengths
+from bench.memory import LiveTensors
+from objectives import cross_entropy_loss
+
+
+def test_the_lengths_are_like_real_ones():
+    lengths = real_lengths(640)
+    assert statistics.median(lengths) == 160
+    assert sum(length > 512 for length in lengths) / 640 == pytest.approx(0.05, 0.2)
+
+
+def test_slots_and_steps_on_a_hand_worked_stage(tmp_path):
+    found = batch.refilling("mini", tmp_path, ([20] + [2] * 31) * 2)
+    # The plain loop waits twice for 20 tokens. Ours has all the rows in by its third burst of two.
+    assert found["steps_plain"] == 40 and found["slots_in_use_plain"] == round(164 / 32 / 40, 3)
+    assert 20 <= found["steps"] <= 24
+
+
+def test_sampling_adds_two_operations_for_each_adapted_layer(qwen):
+    found = batch.operations(load(qwen, quantize="nf4", dtype="bfloat16"))
+    assert found["operations_adapter"] - found["operations_base"] == 2 * 14
+    assert found["operations_peft"] - found["operations_base"] > 5 * 14
+
+
+def test_hollow_products_take_the_memory_of_real_ones(qwen):
+    policy, peaks = load(qwen, quantize="nf4", dtype="bfloat16"), []
+    for hollow in (False, False, True):  # the first pass fills the caches
+        policy.model.zero_grad()
+        with LiveTensors("cpu", hollow) as live:
+            start = live.now
+            backward(policy, cross_entropy_loss, [(examples()[1].prompt, "Yes.")])
+            with torch.no_grad():
+                policy.continue_batch([examples()[1].prompt], [0, 0], 0, 2)
+        peaks.append(live.peak - start)
+    assert peaks[2] == pytest.approx(peaks[1], rel=0.02)

@@ -1,0 +1,72 @@
+"""What a finished run says of itself: its answers, near and far forgetting, a collapse, and the block for a report."""
+
+import getpass
+import shutil
+import socket
+from statistics import fmean
+
+import pytest
+from conftest import ROOT, read, run
+
+import measure
+import runner
+from settings import MINI
+from sources.retention import Question
+from tasks import Example
+from verifiers import verify
+
+
+@pytest.mark.parametrize("method", ["redraft", "sft", "rs", "opsd", "grpo"])
+def test_the_responses_means_are_the_accuracies(runs, method):
+    rows, metrics = read(runs / method / "responses.jsonl"), read(runs / method / "metrics.json")
+    for when in ("before", "after"):
+        samples = [row for row in rows if row["when"] == when]
+        assert len(samples) == 4 * 8 and len({row["id"] for row in samples}) == 4
+        assert 100 * fmean(row["correct"] for row in samples) == pytest.approx(metrics["tasks"]["counting"][when])
+    assert all(row["correct"] == verify(row["task"], row["response"], row["answer"]) for row in rows)
+    assert {row["correct"] for row in rows} == {True, False}
+
+
+def test_near_and_far_on_a_hand_worked_case():
+    questions = [Question(Example("", skill, (), "?", "yes")) for skill in ("tiles", "tiles", "chart", "table")]
+    before = {"tasks": {}, "answers": ["yes", "yes", "yes", "no"], "kl": [0.0]}
+    after = {"tasks": {}, "answers": ["no", "no", "yes", "yes"], "kl": [0.0]}
+    prior = measure.compare(before, after, questions, near={"tiles"})["prior"]
+    assert [prior["near"][key] for key in ("before", "after", "forgetting")] == [100, 0, 100]
+    assert [prior["far"][key] for key in ("before", "after", "forgetting")] == [50, 100, -50]
+    assert {"before_ci", "after_ci", "forgetting_ci"} < set(prior["near"]) and prior["forgetting"] == pytest.approx(0)
+    assert measure.compare(before, after, questions)["prior"]["near"] is None
+
+
+def test_near_skills_follow_the_task_and_are_shown(runs, tmp_path, capsys):
+    def near(metrics):
+        return {skill for skill, row in metrics["prior"]["skills"].items() if row["near"]}
+
+    jigsaw = near(run(tmp_path, "--task jigsaw --eval-only"))
+    counting = near(read(runs / "sft/metrics.json"))
+    assert len(jigsaw) == 2 and counting and not jigsaw & counting
+    printed = capsys.readouterr().out
+    assert "\n  near " in printed and "\n  far " in printed
+
+
+def test_a_collapse_is_said_in_words(runs, tmp_path, capsys):
+    metrics = run(tmp_path, "--task counting --method sft --lr 0.5 --batch 4")
+    assert "collapsed" in metrics["collapse"] and "--lr 0.125" in metrics["collapse"]
+    assert metrics["collapse"] in capsys.readouterr().out
+    assert "collapsed" in (tmp_path / "report.html").read_text("utf-8")
+    assert read(runs / "redraft/metrics.json")["collapse"] is None
+
+
+def test_the_block_for_a_report_has_the_figures_and_nothing_private(tmp_path, capsys):
+    model = shutil.copytree(MINI, tmp_path / "my-secret-model")
+    metrics = run(tmp_path / "run", "--task counting --model", model)
+    assert set(metrics["machine"]["seconds"]) == {"data", "rehearse", "measure", "collect", "train"}
+    assert metrics["machine"]["peak_memory_gib"] > 0.1
+
+    capsys.readouterr()
+    runner.show_results(tmp_path / "run")
+    block = capsys.readouterr().out.split("For a bug report")[1].split("\n\n")[0]
+    assert f"gain, counting: {metrics['tasks']['counting']['gain']:.1f}" in block
+    assert all(word in block for word in ("peak memory", "time: ", "yield, counting: Z", "forgetting: ", "torch 2."))
+    for private in ("secret", str(tmp_path), str(ROOT), f" {getpass.getuser()} ", f" {socket.gethostname()} "):
+        assert private not in block + str(metrics["machine"])
