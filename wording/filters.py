@@ -3,14 +3,14 @@
 import re
 
 from wording.backstage import BACKSTAGE, INNOCENT
-from wording.prose import any_of, prose
+from wording.prose import any_of, prose, without_roman_numerals
 from wording.spelling import in_digits, last_box, plain
 
 # Words that any answer could use without a look at the picture.
 FILLER = set(
     """a an the is are be it its there here so thus therefore hence of in on at to as by and that this these with from
     i we you can let s me us my our will need have has after upon based according given provided sure certainly
-    final answer total correct right time number count result question step reasoning solution conclusion
+    final answer total correct time number count result question step reasoning solution conclusion
     image images picture photo shown shows show showing displayed displays visible see seen depicted present
     looking analyzing analysing analysis examining observing counting counted comparing matching determine find get
     careful carefully closely clearly exactly approximately all each them boxed""".split()
@@ -19,22 +19,26 @@ _PUZZLE_FILLER = set(
     """tile tiles piece pieces quadrants puzzle jigsaw arrangement arranged order matrix grid layout original shuffled
     reconstruct reconstructed reassembled restore restores restored solved complete should which gives follows following
     visual cues clues content continuity color colors colour colours textures edges borders objects across
-    position positions their form forms coherent most likely best fit together way 4""".split()
+    examining line up how position positions their form forms coherent most likely best fit together way 4""".split()
 )
 
 _ANSWER = "\N{OBJECT REPLACEMENT CHARACTER}"  # stands for the answer, wherever it is said
-_TIME = re.compile(r"\b\d\d?:\d\d(?::\d\d)?|\d\d? hours?,? \d\d? minutes?(?:,? (?:and )?\d\d? seconds?)?")
+_TIME = re.compile(
+    r"\b\d\d?:\d\d(?::\d\d| and \d\d? seconds)?|\d\d? hours?,? \d\d? minutes?(?:,? (?:and )?\d\d? seconds?)?"
+)
 _MATRIX = re.compile(r"\[ ?\[[\d, ]{3,6}\], ?\[[\d, ]{3,6}\] ?\]|\b2 ?x ?2\b")
 _STEP_NUMBER = re.compile(r"^ *(?:step )?\d+[.):] ", re.MULTILINE)
-_WHERE_A_HAND_IS = re.compile(r"\d|\b(?:up|down|upwards?|downwards?|top|bottom|left|overlap\w*|vertical|horizontal)\b")
-_GIVES_A_REASON = re.compile(rf"\d|\b{any_of('and because since while which plus')}\b")
+_WHERE_A_HAND_IS = re.compile(r"\d|\b(?:up|down|upwards?|downwards?|top|bottom|overlap\w*|vertical|horizontal)\b")
+_GIVES_A_REASON = re.compile(rf"\d|\b{any_of('and(?!_white) because since while which plus')}\b")
+_PLANS = re.compile(r"^ *(?:to (?:count|determine|find)|(?:after |by )?(?:carefully )?counting|i looked)\b\D*$")
 _ANNOUNCES = re.compile(
     rf"""
       \b {any_of("there_are there_is see count counted find found shows contains has depicts features")}
       \ (?: a\ total\ of\ | exactly\ | only\ )? {_ANSWER}                       # "there are 4 pears on the plate"
     | \b {any_of("number total count time answer arrangement order")} \b .{{0,80}}
       \ (?: is | are | be | to ) \ (?: \w+ly\ )? {_ANSWER}                      # "the number of pears is 4"
-    | {_ANSWER} .{{0,40}} \ (?: are | is | be ) \ (?: visible | seen | present | shown )
+    | \b total \ of \ {_ANSWER}
+    | {_ANSWER} .{{0,40}} \ (?: visible | seen | present | shown | appear )      # "4 pears can be seen"
     """,
     re.VERBOSE,
 )
@@ -63,30 +67,34 @@ def is_bare(revision: str, question: str = "") -> bool:
     text = _STEP_NUMBER.sub("", in_digits(prose(revision, box=_ANSWER)))
 
     # A clock's reading says where some hand is.
-    if _TIME.match(answer) and re.search(r"\b(?:clock|hands?|dial)\b", text):
-        return not _WHERE_A_HAND_IS.search(_TIME.sub("", text).replace("3 hands", ""))
+    if _TIME.match(answer) and re.search(r"\b(?:clock|hands?|dial|reading)\b", text):
+        rest = _TIME.sub("", text).replace("3 hands", "")
+        return not _WHERE_A_HAND_IS.search(without_roman_numerals(rest))
 
     # Anything else needs three telling words, outside the clauses that only announce the answer.
     filler = FILLER | _PUZZLE_FILLER if _MATRIX.match(answer) else FILLER
     text = _TIME.sub(_ANSWER, text) if _TIME.match(answer) else _MATRIX.sub(_ANSWER, text)
-    if answer:
+    if answer not in ("", "1"):  # a single object is accounted for by saying where it is
         text = re.sub(rf"\b{re.escape(answer)}\b", _ANSWER, text)
     asked = filler | set(words(question))
     evidence = " ".join(_without_announcement(clause, asked) for clause in re.split(r"[.,:;!(\n]| - ", text))
-    return sum(map(_weight, set(words(evidence)) - filler)) < 3
+    telling = set(words(evidence)) - filler
+    return sum(map(_weight, telling)) < 3
 
 
 def _without_announcement(clause: str, asked: set[str]) -> str:
-    """What is left of a clause once it has stopped announcing the answer, or echoing the question."""
-    if _ANSWER not in clause or _GIVES_A_REASON.search(clause):
+    """What is left of a clause without the plan, the announcement of the answer, and an echo of the question."""
+    if _PLANS.match(clause) and _ANSWER not in clause:
+        return ""
+    if _ANSWER not in clause or _GIVES_A_REASON.search(clause) or len(clause.split()) > 16:
         return clause
     return "" if set(words(clause)) <= asked else _ANNOUNCES.split(clause)[0]
 
 
 def _weight(word: str) -> int:
-    """A number tells more than a word. Chinese and Japanese have no spaces, and about two characters to a word."""
+    """A number above one tells more than a word. Chinese and Japanese have about two characters to a word."""
     if word.isdigit():
-        return 2
+        return 1 if word == "1" else 2
     return max(1, len(re.findall("[\u3040-\u30ff\u4e00-\u9fff]", word)) // 2)
 
 

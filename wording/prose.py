@@ -7,6 +7,7 @@ from wording.spelling import BOX, STYLE, last_box
 
 MAX_PROSE = 20_000  # characters, more than the longest response; the bound keeps every pattern quick
 _MARKUP = re.compile(r"\\[()\[\]]|[*_`#${}\"“”]")
+_ROMAN = "i ii iii iv v vi vii viii ix x xi xii".split()
 _SIGNS = {"’": "'", "–": "-", "—": " - ", "•": "-", "→": "->", "×": " x ", "\\times": " x ", "\r": "", "\t": "    "}
 
 
@@ -41,6 +42,16 @@ def prose(response: str, box: str = "") -> str:
     lines = [line for line in text.split("\n") if line.strip()]
     indents = [min(12, len(line) - len(line.lstrip())) for line in lines]
     return "\n".join(" " * indent + " ".join(line.split()) for indent, line in zip(indents, lines))
+
+
+def without_roman_numerals(text: str) -> str:
+    """A dial's numerals as digits. A lone "i" is a numeral only after a word of place.
+
+    >>> without_roman_numerals("i see it between xii and i, far from iv")
+    'i see it between 12 and 1, far from 4'
+    """
+    numeral = rf"\b(?:{'|'.join(_ROMAN[1:])})\b|(?:(?<=\bat )|(?<=\bon )|(?<=\bthe )|(?<=\bpast )|(?<=xii and ))i\b"
+    return re.sub(numeral, lambda match: str(_ROMAN.index(match[0]) + 1), text.replace("iiii", "iv"))
 
 
 def sentences(text: str) -> list[str]:

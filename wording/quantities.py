@@ -105,8 +105,8 @@ def split_unit(text: str) -> tuple[str, str]:
     if not match:
         return text, ""
     amount, space, rest = match.groups()
-    if unit := _unit_name(rest):
-        return amount, unit
+    if name := _unit_name(rest):
+        return amount, name
     is_a_noun = space and re.fullmatch(r"[a-z]{3,}(?: [a-z]+){0,3}", rest)
     if is_a_noun and not HEDGE.search(rest) and not _CHANGES_THE_VALUE.search(rest):
         return amount, rest.removesuffix("s")

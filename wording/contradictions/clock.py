@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from wording.prose import any_of, prose, sentences
+from wording.prose import any_of, prose, sentences, without_roman_numerals
 from wording.spelling import in_digits
 
 _UNITS = ("hour", "minute", "second")
@@ -24,18 +24,28 @@ _HAND = re.compile(
     rf"""
       \b (?: (?: {_LOOK} | hours? | minutes? | seconds? ) \)? ,? [ -] \(? (?: and\ )? ){{1,4}}
       (?: hand | needle | pointer ) \b                                  # "the short, thick hand"
-    | (?: ^ | (?<=[-.)]\ ) ) (?: hour | minute | second ) s? (?= : )    # a heading: "- Minutes:"
+    | (?: ^ | (?<=[-.)|]\ ) ) (?: hour | minute | second ) s? (?= : | \ \| )    # a heading: "- Minutes:"
     | (?<= the\ ) (?: hour | minute | second ) (?= \ (?: at | on | points | between | near | just ) \b )
     """,
     re.VERBOSE | re.MULTILINE,
 )
-_AS_A_LANDMARK = re.compile(rf"\b{any_of('than behind under over with from of overlaps overlapping unlike')} the $")
+_AS_A_LANDMARK = re.compile(
+    rf"\b{any_of('than near behind under over with from of overlaps overlapping unlike')} the $"
+)
+
+_IN_NUMBERS = {
+    r"\bstraight up\b": "at 12",
+    r"\bstraight down\b": "at 6",
+    r"\b(is|shows|reads) (?:a )?quarter past\b": r"\1 15 minutes past",
+    r"\b(it is|shows|reads) half past\b": r"\1 30 minutes past",
+}
 
 # Clauses that claim nothing: denials, suppositions, and lessons on how a clock works.
 _NO_CLAIM = re.compile(
     rf"""
       (?: \b (?: not | never | cannot | rather\ than | instead\ of | yet\ to ) | n't ) \b [^,.;\n]*
-    | \b {any_of("if would each every per example e[.]g such_as format respectively")} \b [^.;\n]*
+    | \b {any_of("if would example e[.]g such_as format respectively")} \b [^.;\n]*
+    | \b (?: each | every | per | 1\ (?:tick|number|numeral|mark)\ (?:is|equals) ) \b [^,.;)\n]*
     """,
     re.VERBOSE,
 )
@@ -45,28 +55,36 @@ _TICKS = r"(?: (?:full|small|little|minute|second|tick) \ ){0,2} (?: tick | mark
 _PAST = any_of("past after beyond passed")
 _SHORT_OF = any_of("before approaching nearing short_of shy_of towards? almost_at nearly_at")
 _NEAR = any_of(r"near nearest close_to closer_to closest_to around about approximately roughly almost nearly by")
-_AT = any_of(r"at on (?<!\d_)to marks reads shows indicates with reached touches over is")
+_AT = any_of(r"at on (?<!\d_)(?<!way_)to marks reads shows indicates with reached touches over is")
+_EXACTLY = any_of("exactly directly straight precisely")
 _POSITION = re.compile(
     rf"""
       \b between \ {_NUMBER} [^,.;\n\d]{{0,16}}? (?: \( [^)]{{0,20}} \) \ )? and \ {_NUMBER}
     | \b way \ from \ {_NUMBER} \ (?: to | towards? ) \ {_NUMBER}
     | \b (?: (\d) \ {_TICKS} e?s? \ )? ( {_PAST} | {_SHORT_OF} ) \ {_NUMBER}
-    | ( \b {_NEAR} | \b {_AT} | ^: | -> ) \ {_NUMBER}
+    | ( \b {_EXACTLY} \ (?: at | on | to ) | \b {_NEAR} | \b {_AT} | ^: | -> ) \ {_NUMBER}
       (?! \ {_TICKS} e?s? \ (?: {_PAST} | {_SHORT_OF} ) | \ (?: degrees | thirds? | quarters? | fifths? | of ) \b )
     """,
     re.VERBOSE,
 )
 _VAGUE = re.compile(rf"\b(?:{_PAST}|{_SHORT_OF}|{_NEAR}|between|plus|more|add\w*|further)\b|\+")
+_OFFSET = re.compile(rf"\b(?:{_PAST}|{_SHORT_OF}|between|plus|more|add\w*|further|ticks?|marks?)\b|\+")
 
 _VALUE = re.compile(
     r"""
       (?<! [\d:./] ) (?P<amount> \d\d? ) [ ] (?P<of> hour | minute | second ) s? \b     # "35 minutes"
-      (?! \ (?: hand | marks | ticks | to | before | until | short | apart | intervals? | increments? ) )
+      (?! \ (?: hand | marks | ticks | to | before | until | short | apart | intervals? | increments?
+      | away | remain | left | on\ the\ dial | each | per ) )
     | \b (?P<unit> hour | minute | second ) s? (?: \ (?: value | reading ) )?           # "the hour is 4"
       (?: \ (?: is | are | as | of | reads? | must\ be | = ) | : )? \ (?: still\ | therefore\ )?
       (?P<value> \d\d? ) (?= [,.;)] (?!\d) | \ and | $ )
     """,
     re.VERBOSE | re.MULTILINE,
+)
+_READS_AS = re.compile(  # "..., which gives 18."
+    rf"(?:\b{any_of('indicating indicates means meaning gives giving so corresponds_to representing represents')}|=)"
+    r" (?:about |approximately )?(\d\d?)(?=\.(?!\d)|$)",
+    re.MULTILINE,
 )
 _TIME = re.compile(r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d))?")
 
@@ -83,9 +101,13 @@ def clock_contradicts(reasoning: str, answer: str) -> bool:
     """
     values = dict(zip(_UNITS, map(int, answer.split(":"))))
     text = re.sub(rf"\b({_LOOK}) one\b", r"\1 hand", prose(reasoning))
+    if re.search(r"\b(?:roman|ii+|iv|vi+|ix|xi+)\b", text):
+        text = without_roman_numerals(text)
+    for phrase, number in _IN_NUMBERS.items():
+        text = re.sub(phrase, number, text)
     text = _NO_CLAIM.sub("", in_digits(text))
     return _misstates_the_time(text, values) or any(
-        _misplaces(hand, passage, values) or _misreads(passage, values) for hand, passage in _passages(text)
+        _misplaces(hand, passage, values) or _misreads(hand, passage, values) for hand, passage in _passages(text)
     )
 
 
@@ -139,16 +161,19 @@ def _spans(claim: re.Match[str], hand: str, scale: int) -> Iterator[tuple[float,
     elif scale == 1:
         slack = 2 if re.fullmatch(_NEAR, nearness) else 0.5
         yield at - slack, at + slack + 0.49
+    elif re.match(_EXACTLY, nearness):
+        yield at - 1, at + 1.5
     elif hand == "hour" or nearness == "reached" or re.fullmatch(_NEAR, nearness):
         yield at - 3, at + 4.99
     else:
         yield at - 2.5, at + 3.5
 
 
-def _misreads(passage: str, values: dict[str, int]) -> bool:
+def _misreads(hand: str, passage: str, values: dict[str, int]) -> bool:
     """Whether it gives a wrong number of hours, minutes or seconds, other than as a step towards the right one."""
-    for match in _VALUE.finditer(passage):
-        unit, said = match["of"] or match["unit"], int(match["amount"] or match["value"])
+    claims = [(m["of"] or m["unit"], int(m["amount"] or m["value"])) for m in _VALUE.finditer(passage)]
+    claims += [(hand, int(number)) for number in _READS_AS.findall(passage)[-1:]]
+    for unit, said in claims:
         if unit not in values or said == 60:
             continue
         truth = values[unit]
@@ -159,7 +184,7 @@ def _misreads(passage: str, values: dict[str, int]) -> bool:
 
         # "Two minutes past the 6, which is 30 minutes" has an offset and a numeral's worth on the way to 32.
         is_step = said < 5 or (said % 5 == 0 and min((said - truth) % 60, (truth - said) % 60) < 5)
-        goes_on = _VAGUE.search(passage) or re.search(rf"\b{truth}\b", passage)
+        goes_on = _OFFSET.search(passage) or re.search(rf"\b0?{truth}\b", passage)
         is_a_bound = re.search(rf"between \D{{0,8}}\d+\D{{1,20}}{said}\b|\b{said}\D{{0,12}} and \D{{0,4}}\d", passage)
         if said != truth and not (is_step and goes_on) and not (is_a_bound and abs(said - truth) <= 5):
             return True
@@ -170,8 +195,10 @@ def _misstates_the_time(text: str, values: dict[str, int]) -> bool:
     """Whether it names another time. A full hour, as in "past 3:00", is a landmark."""
     for sentence in sentences(text):
         for hour, minute, second in _TIME.findall(sentence):
-            if not second and _VAGUE.search(sentence) and (minute == "00" or abs(int(minute) - values["minute"]) < 5):
-                continue
+            slack = 4 if _OFFSET.search(sentence) else 1
+            if not second and _VAGUE.search(sentence):
+                if minute == "00" or abs(int(minute) - values["minute"]) <= slack:
+                    continue
             if (int(hour) % 12, int(minute)) != (values["hour"] % 12, values["minute"]):
                 return True
             if second and int(second) != values.get("second", int(second)):

@@ -11,10 +11,11 @@ _N = r"(?<![\w.])(\d{1,4})(?!\w|[.,]\d)"
 _ITEM = re.compile(r"( *)(?:(\d{1,3})[.)]|-) (.*)")
 
 # Numbers that count nothing: "row 2", "the red one", "two groups", "(120, 45)".
-_GROUPS = any_of("rows? columns? groups? sides? clusters? shelves lines areas parts")
+_GROUPS = any_of("rows? columns? groups? sides? clusters? shelves lines areas parts kinds types")
 _LABEL = re.compile(
     rf"""
-      \b {any_of("step row column group number no[.] shelf layer level")} \ \d+
+      \b {any_of("step row column group numbered no[.] shelf layer level")} \ \d+
+    | (?<! the\ ) \b {any_of("gate platform lane aisle table room route track bay seat page number")} \ \d+
     | \b \d+ [ -] (?: {_GROUPS} | o'clock | pointed | points | legs ) \b
     | \b (?: the | this | that | each | which ) \ (?: [a-z-]+\ )?? 1 \b | \b 1 \ (?: by\ 1 | at\ a\ time | another )
     | \( \d+ , \ ? \d+ \)
@@ -24,7 +25,7 @@ _LABEL = re.compile(
 _SUM = re.compile(r"(?<![\d.])((?:\d{1,4}[a-z ()]{0,30}\+ ?){1,30}\d{1,4})[a-z ()]{0,30}= ?(\d{1,4})")
 _TOTAL = re.compile(
     rf"""
-      \b (?: total\w* | count | tally | number\ of | altogether | in\ all | together ) \b
+      \b (?: total\w* | count | answer | tally | number\ of | altogether | in\ all | together ) \b
       (?: [^\d.\n]{{0,50}}? (?: \b (?: is | are | of | to | see | have | makes? | gives? ) | [:=] ) )? ,? \ {_N}
       (?! \ ? [-+x] \ ? \d )
     | {_N} \ (?: [a-z-]+\ ){{0,5}}? (?: in\ total | in\ all | altogether | total | overall ) \b (?! \ of | : )
@@ -33,6 +34,8 @@ _TOTAL = re.compile(
     """,
     re.VERBOSE,
 )
+_GRID = re.compile(rf"{_N} (?:rows|columns) (?:of|with) {_N}")
+_IN_THE_PICTURE = re.compile(rf"\bthere (?:are|is) {_N} [a-z -]{{1,30}} in th(?:e|is) (?:image|picture|photo)\W*$")
 _OPENING = re.compile(rf"\b{any_of('there_are there_is see count counted shows contains find')} {_N}")
 
 # Words after which what was named need not be what is counted.
@@ -45,23 +48,32 @@ _LEAVES_OUT = re.compile(
     re.VERBOSE,
 )
 _SELECTS = re.compile(r"\b(?:only|of (?:these|those|which|them)|among|out of|but|however|the rest|others are)\b")
-_ADDS = re.compile(r"\b(?:plus|another|also|more|additional\w*|in addition|as well)\b")
+_GAPS = re.compile(r"(?<!no )\b(?:gaps?|empty|missing|gone|eaten|taken|extra|single|half)\b")
+_ADDS = re.compile(r"(?<!no )\b(?:plus|another|also(?! \w+ed)|more|additional\w*|in addition|as well)\b")
 _MULTIPLIES = re.compile(
-    r"\b(?:each|every|per|pairs?|couple|dozen|both|twice|times|x|by \d|\d ?x ?\d|it of|\d \w+ of \d)\b"
+    rf"\b{any_of('each every per pairs? couple dozen both twice times x trio triplets twins quartet item_of')}\b"
+    r"|\b(?:by \d|\d ?x ?\d|\d \w+ of \d)\b"
 )
 _UNNUMBERED = re.compile(r"\b(?:several|some|many|few|multiple|group|cluster|bunch|stack|pile|they|these|all|are)\b")
 
+# An item that is a step of the reasoning, or a remark, and no object.
+_WORK = any_of("""identif(?:y|ication) count look scan(?:ning)? examine? check verif(?:y|ication) locate?
+    observ(?:e|ation) find list add sum(?:mary)? determine? analy(?:[sz]e|sis) inspect(?:ion)? confirm start begin
+    focus note review conclu(?:de|sion) understand define? search tally ensure distinguish mark exclude? ignore?
+    divide move? go make keep compare? calculat(?:e|ion) consider recogni[sz]e separate work read report
+    enumerat(?:e|ion) answer result""")
 _STEP = re.compile(
     rf"""
-    ^ (?: (?: first | next | then | finally | now ) ,? \ )?
-    (?: {any_of("identif count look scan examin check verif locat observ find list add sum determin analy inspect")}
-      | {any_of("confirm start begin focus note review conclu understand defin search tall ensur distinguish mark")}
-      | {any_of("exclud ignor divid mov go_ make_ keep compar calculat consider recogni separat work read report")}
-      | (?: step | we | i | let's | it | to | the\ (?:image|picture|photo|question|task|scene) | answer | result ) \b )
+      ^ (?: (?: first | next | then | finally | now ) ,? \ )?
+      (?: {_WORK} (?:ing)? | we | i | let's | it | to | the\ (?:image|picture|photo|question|task|scene) ) \b
+    | ^ \w+ \ {_WORK} :                                                  # "Initial scan:"
+    | ^ (?: shape | colou?r | location | size | objects? | task ) :
     """,
     re.VERBOSE,
 )
+_ABRIDGED = re.compile(r" *(?:\d+-\d+[.):]|\.\.\.)")  # "3-7. Five children"
 _CLOSING = re.compile(r"^(?:so|therefore|thus|in total|altogether|no other|nothing)\b|^(?:\w+ )?total\b|\d ?=")
+_ORDINALS = ("second", "third", "fourth", "fifth", "sixth")
 _ONE = re.compile(r"\b(?:an?|another|the (?:other|last)|second|third|fourth|fifth)\b")
 
 
@@ -75,8 +87,12 @@ def counting_contradicts(reasoning: str, answer: str) -> bool:
     >>> counting_contradicts("1. Look at each bank.\n2. Count:\n   - three geese\n   - two geese", "5")
     False
     """
-    total, text = int(answer), _LABEL.sub("it", in_digits(prose(reasoning)))
-    text = re.sub(r"\banswer(?: is|:) \d+", "", text)
+    total = int(answer)
+    if _multiplies_wrongly(in_digits(prose(reasoning)), total):
+        return True
+    text = _LABEL.sub("item", in_digits(prose(reasoning)))
+    text = re.sub(rf"\banswer(?: is|:) {total}\b", "", text)
+    text = re.sub(r"(?m)^( *)(?=[a-z]+ \d+: \D*$)", r"\1- ", text)  # "sheep 2: by the tree" is an item too
     if _adds_up_wrongly(text) or _states_another_total(text, total):
         return True
 
@@ -96,6 +112,15 @@ def _adds_up_wrongly(text: str) -> bool:
     return any(sum(_numbers(terms)) != int(result) for line in lines for terms, result in _SUM.findall(line))
 
 
+def _multiplies_wrongly(text: str, total: int) -> bool:
+    """As in "3 rows of 5" for 12, where no other number or exception could make up the difference."""
+    grid = _GRID.search(text)
+    if not grid or set(_numbers(_GRID.sub("", text, 1))) - {total}:
+        return False
+    has_exceptions = any(pattern.search(text) for pattern in (_ADDS, _LEAVES_OUT, _SELECTS, _GAPS))
+    return int(grid[1]) * int(grid[2]) != total and not has_exceptions
+
+
 def _states_another_total(text: str, total: int) -> bool:
     """The last total stated is another, is no subtotal, and nothing is added or left out after it."""
     matches = list(_TOTAL.finditer(text))
@@ -112,12 +137,20 @@ def _lists_disagree(lines: list[str], total: int) -> bool:
     lists, after = _lists(lines)
     lists = [items for items in lists if not any(map(_STEP.match, items))]
     everything = [item for items in lists for item in items]
-    if len(everything) < 2 or _LEAVES_OUT.search(" ".join([*everything, after])) or _SELECTS.search(after):
+    if len(everything) < 2 or any(map(_ABRIDGED.match, lines)):
         return False
-    if _ADDS.search(after) and not re.search(r"\bno (?:more|additional)", after):
+
+    # A list that ends on its only number has led up to the total.
+    if _numbers(" ".join(everything)) == _numbers(everything[-1]) == [total]:
         return False
     readings = [_totals_of(items) for items in (*lists, everything)]
-    return all(totals and total not in totals for totals in readings)
+    if not all(totals and total not in totals for totals in readings):
+        return False
+
+    # A list may be too long if something is then left out, and too short if something is then added.
+    if total < max(readings[-1]):
+        return not (_LEAVES_OUT.search(" ".join([*everything, after])) or _SELECTS.search(after))
+    return not _ADDS.search(after)
 
 
 def _lists(lines: list[str]) -> tuple[list[list[str]], str]:
@@ -146,19 +179,19 @@ def _lists(lines: list[str]) -> tuple[list[list[str]], str]:
     leaves = [[item for item in items if item not in headings] for items in found]
     outer = [items for items in found if set(items) & headings and not any(map(_STEP.match, items))]
     if outer:
-        return [[item for items in leaves for item in items], *outer, *filter(None, leaves)], " ".join(
-            lines[last + 1 :]
-        )
+        leaves = [[item for items in leaves for item in items], *outer, *leaves]
     return list(filter(None, leaves)), " ".join(lines[last + 1 :])
 
 
 def _totals_of(items: list[str]) -> set[int]:
     """What a list may come to, if each item is an object or a subtotal. Empty if that cannot be told."""
-    items = [re.sub(r"^([a-z]+ ){1,2}\d+(?=:| -| is| \(|$)", "it", item) for item in items]  # "cat 2: on the sofa"
+    items = [re.sub(r"^([a-z]+ ){1,2}\d+(?=:| -| is| \(|$)", "item", item) for item in items]  # "cat 2: on the sofa"
     counts = []
     for item in items:
         numbers = _numbers(item)
-        is_plural = _UNNUMBERED.search(item) or re.match(r"(?!an? |it )(?:\w+ )?\w+[^su\W]s\b", item)
+        is_plural = _UNNUMBERED.search(item) or re.match(
+            r"(?!an? |item )(?:\w+ )?(?!sits|stands|lies|holds|has)\w+[^su\W]s\b", item
+        )
         if _MULTIPLIES.search(item) or (is_plural and not numbers):
             return set()
         counts.append(numbers or [0 if re.search(r"\b(?:no|none|empty)\b", item) else 1])
@@ -174,9 +207,12 @@ def _totals_of(items: list[str]) -> set[int]:
 
 def _prose_disagrees(text: str, total: int) -> bool:
     """The numbers in running text, or the things that it names one by one, cannot come to the total."""
-    if _LEAVES_OUT.search(text) or _SELECTS.search(text):
-        return False
+    is_stated = total in _numbers(text)
+    if (closing := _IN_THE_PICTURE.search(text)) and int(closing[1]) != total and not is_stated:
+        return True
     text = _TOTAL.sub("", text)
+    if (_LEAVES_OUT.search(text) or _SELECTS.search(text)) and not 0 < sum(_numbers(text)) < total:
+        return False
 
     # "I see a drum, a doll and a ball", with or without a number before it.
     named = [parts for sentence in sentences(text) if (parts := _named_singly(sentence))]
@@ -184,10 +220,15 @@ def _prose_disagrees(text: str, total: int) -> bool:
         if len(named[0]) < total and _numbers(text) in ([], [total]) and not _MULTIPLIES.search(text):
             return True
 
+    # "One is here, another there, and a third beyond" cannot be fewer than three.
+    ranks = [rank for rank, word in enumerate(_ORDINALS, 2) if re.search(rf"\ba {word}\b(?! of)", text)]
+    if ranks and max(ranks) > total:
+        return True
+
     # A total that opens its own breakdown is no part of it: "6 cats: 3 on the left and 2 on the right".
     text = re.sub(rf"\b{total} [a-z ]{{1,50}}:(?=[^.]{{0,200}}\d[^.]{{0,200}}\d)", "", text)
     numbers = _numbers(text)[:50]
-    if _MULTIPLIES.search(text) or not (len(numbers) > 1 or (numbers and _OPENING.search(text))):
+    if _MULTIPLIES.search(text) or not (len(numbers) > 1 or (_OPENING.search(text) and not is_stated)):
         return False
 
     # Some run of the numbers must come to the total, as others may be of other things. "Another" may add one.

@@ -22,11 +22,22 @@ _SPELLINGS = (
     (r"\b(?:images|pieces|tiles) ([1-4]) (?:and|&) ([1-4])\b", r"tile \1 and tile \2"),
     (r"\b(?:beneath|underneath|under)\b", "below"),
     (r"\b(?:on top of|atop)\b", "above"),
-    (r"(?m)^( *(?:\d\. |- )?(?:top|bottom)[a-z ]{0,20}):?\n *(?:- )?(?=tile)", r"\1: "),  # a heading and its first line
+    (r"\b(?:would|should|must|has to|needs to) (be|go|sit|lie)\b(?= (?:in |at )?the| above| below)", r"must be"),
+    (r"\b(tile \d), (?:with|which|showing|containing) (?:(?!tile)[^.\n]){0,80}?, (?=is |sits |lies )", r"\1 "),
+    (r"\b(top|bottom) row: \[([1-4]), ?([1-4])\]", r"\1 row: tile \2, tile \3"),
+    (r"\b(tile \d) and (tile \d),? \(?from left to right", r"\1, \2,"),
+    (r"\bpart of the (?=top|bottom)", "in the "),
+    (r"\b(top|bottom) tiles\b", r"\1 row"),
+    (r"\bfrom left to right[,:] (?=tile)", ""),
+    # A table's rows, and a matrix in LaTeX.
+    (r"(?m)^\| (top|bottom)(?: row)? \| (?:tile )?([1-4])\b[^|]*\| (?:tile )?([1-4])\b.*", r"\1 row: tile \2, tile \3"),
+    (r"([1-4]) ?& ?([1-4])\s*\\+\s*([1-4]) ?& ?([1-4])", r"[[\1, \2], [\3, \4]]"),
+    # A heading joins its first line.
+    (r"(?m)^( *(?:\d\. |- |step \d: )?(?:top|bottom)[a-z ]{0,20})(?:[:.]?\n *(?:- )?|\. )(?=tile)", r"\1: "),
 )
-_SUPPOSES = re.compile(
-    rf"\b{any_of('if would could might may either or whether suppose try example swapping currently shuffled')}\b"
-)
+_IN_DOUBT = """if would(?!_(?:be|go|fit|belong)_(?:in_|at_)?the) could might may either whether suppose try example
+    swapping currently shuffled breaks? no_sense fails? mismatch or_(?:the_|in_the_)?(?:top|bottom|left|right|tile)"""
+_SUPPOSES = re.compile(rf"\b{any_of(_IN_DOUBT)}\b")
 _DENIAL = re.compile(r"(?:\b(?:not|cannot|never|neither|rather than|instead of|rules? out)|n't)\b[^,]*")
 
 _TILE = r"tile\ ([1-4])"
@@ -36,11 +47,13 @@ _OF_THE_PICTURE = rf"(?: \ of\ the\ (?: \w+\ )? {any_of('image picture grid puzz
 
 # A place in the grid, and not a part of one tile: "top left corner", but not "left edge" or "top left of Tile 2".
 _IN_THE_GRID = rf"""{_PLACE} (?: \ {_SLOT} )?+ {_OF_THE_PICTURE}?+
-    (?! \ (?: of | edge | border | part | portion | left | right | next | beside | above | below | against ) \b | -)"""
+    (?! \ (?: of | is\ (?!tile|occupied|filled|taken|formed|held|made|\w+ly|therefore|thus|then)
+    | edge | border | part | portion | left | right | next | beside | above | below | against ) \b | -)"""
 _TO_THE = r"(?: (?: in | at | on | to | into | as | for ) \ )? (?: the\ )?"
 _ADVERB = r"(?: (?: \w+ly | therefore | thus | then | also | best | just ) \ )?"
 _BELONGS = any_of(r"""belongs? go goes fits? placed positioned occup(?:y|ies) forms? takes? completes? fills? must_be
-    should_be has_to_be make_up (?:places?|placing|puts?|putting|making|makes|marks|marking)_(?:it|them)""")
+    should_be has_to_be corresponds? make_up
+    (?:places?|placing|puts?|putting|making|makes|marks|marking)_(?:it|them)""")
 _IS = any_of("is are sits? lies? stands? comes? be")
 _SIGN = r"(?: \ ? (?: : | - | -> | = ) \ )"
 
@@ -49,7 +62,7 @@ _TILE_THEN_PLACE = re.compile(
     (?: {_TILE} (?: \ and\ {_TILE} )? (?: ,\ which )?                           # "Tile 3 is top left"
         (?: \ (?: both\ )? {_ADVERB} (?: (?: {_IS} \ )? {_BELONGS} | {_IS} ) \ | {_SIGN} | \ \(? )
       | \b {_BELONGS} \                                                         # "..., so it belongs top left"
-      | \b (?: it | and | this\ tile ) \ {_ADVERB} {_IS} \  )
+      | \b (?: it | and | this\ tile | they ) \ {_ADVERB} {_IS} \  )
     {_ADVERB} {_TO_THE} {_IN_THE_GRID}
     """,
     re.VERBOSE,
@@ -66,6 +79,7 @@ _PLACE_THEN_TILE = re.compile(
     """,
     re.VERBOSE,
 )
+_OF_A_THING = re.compile(r"\b(?:in|of|on|from|into|with|to|above|below|beside|matches) $")  # just before a tile
 _HEADING = re.compile(rf"^(?:- |step \d: )?(?:(?:in|at|for) the )?{_PLACE}(?: {_SLOT})?[:,]")
 _NEIGHBOURS = re.compile(
     rf"""
@@ -73,6 +87,9 @@ _NEIGHBOURS = re.compile(
     ( left | right | above | below ) (?: \ of )? \ {_TILE}                      # "Tile 3 lies to the left of Tile 1"
     """,
     re.VERBOSE,
+)
+_NEIGHBOURS_REVERSED = re.compile(  # "below Tile 3 comes Tile 2"
+    rf"^(?:to the )?(left|right|above|below)(?: of)? {_TILE},? (?:{_IS}|{_BELONGS}) {_TILE}"
 )
 _SEAM = re.compile(  # "the right edge of Tile 3 meets the left edge of Tile 1"
     rf"{_PLACE} (?:edge|border|side) of {_TILE} [a-z ]{{0,20}}?\b(?:match|meet|continu|align|join|connect|run|line)"
@@ -128,13 +145,13 @@ def _places(sentence: str, topic: list[str]) -> Iterator[tuple[list[str], str]]:
         before = sentence[: match.start()]
 
         # "The sun in Tile 3 is on the left" tells where the sun is, and "sky fills the top" where the sky is.
-        if first and re.search(r"\b(?:in|of|on|from|into|with|to|above|below|beside|matches) $", before):
+        if first and _OF_A_THING.search(before):
             if "which" not in match[0]:
                 continue
         if not first and re.match(r"fill|occup|form|take|complete|go|positioned|placed", match[0]):
             if not re.search(r"\b(?:it|they|tile|and|so|be|therefore|thus|must|should)(?: is)? $", before):
                 continue
-        if not first and re.fullmatch(r"go(?:es)? to the \w+", match[0]):
+        if not first and re.match(r"go(?:es)? to ", match[0]) and not re.search(rf"{_SLOT}$", match[0]):
             continue
         if first and second and len(_CELLS[place]) == 2 and "row" in match[0]:
             yield from (([first], place), ([second], place))
@@ -159,7 +176,11 @@ def _places(sentence: str, topic: list[str]) -> Iterator[tuple[list[str], str]]:
 
 def _neighbours(sentence: str) -> Iterator[tuple[str, str, str]]:
     """Each claim that a tile lies on some side of another."""
-    yield from _NEIGHBOURS.findall(sentence)
+    for match in _NEIGHBOURS.finditer(sentence):
+        if not _OF_A_THING.search(sentence[: match.start()]):
+            yield match[1], match[2], match[3]
+    for side, other, tile in _NEIGHBOURS_REVERSED.findall(sentence):
+        yield tile, side, other
     for edge, tile, other_edge, other in _SEAM.findall(sentence):
         if (edge, other_edge) in _SEAMS:
             yield tile, _SEAMS[edge, other_edge], other
