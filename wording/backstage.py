@@ -36,6 +36,9 @@ INNOCENT = re.compile(
     | \b initial \ reading \ (?:of|on) \ the \ (?!clock|\w+\ hand) | \b version \ of \ the \ (?!{_WRITING})
     | \b (?: again | once\ more | re-?(?:count|check)\w* ) \ {_WORD}{{0,4}}     # "counting again to confirm"
       (?: to\ (?:verify|confirm|be\ sure) | as\ a\ check | confirms | (?:also|still)\ gives | gives\ the\ same )
+    | \b (?: double-? )? check (?:ing)? \ (?: again | once\ more ) [,:]
+      (?! [^.\n]{{0,40}} \b (?: but | not | actually ) \b )
+    | \b tiles? \ (?: \d\ and\ )? \d \ (?: is | are ) \ (?: misplaced | (?:incorrectly|wrongly)\ \w+ )  # by the shuffle
     | \b (?:answer|solution) \ (?:choice|option)s?
     | \b (?:given|provided) \ (?:time \ )? (?:format|form)
     | \b {any_of("original initial")} \ (?:arrangement|placement|ordering|layout) \b (?! \ (?:was|had|i) \b )
@@ -49,7 +52,7 @@ _NAMES_AN_INPUT = rf"""
     | \b (?: reference | draft | hint | expert (?:'s)? ) \ (?: {_EITHER} | {_SAYS} | text | description ) \b
     | {_START} (?: reference | draft | hint | feedback ) \ ? :
     | \b (?: according\ to | based\ on | from | see | matches ) \ (?: reference | hint | draft ) \b
-    | \b ground [ -]? truth | \b answer \ key | \b gold \ (?: answer | label ) | \b (?: model | worked ) \ solution
+    | \b ground [ -]? truth | \b answer \ key | \b gold \ (?: answer | label ) | \b (?: model | worked ) \ {_WRITING}
     | \b (?: sample | example | student's | user's ) \ (?: answer | solution | response ) \b
     | \b (?: a | with | using ) \ hints? \ (?: that\ (?:the\ {_EITHER}|there\ are) | {_HANDED} )
     | \b as \ hinted \b (?! \ (?:at\ )? by ) | \b hinted \ {_EITHER}
@@ -60,7 +63,7 @@ _NAMES_AN_INPUT = rf"""
 
 _NAMES_THE_GIVEN_ANSWER = rf"""
       \b {_HANDED} \ (?: (?:correct|right|final|true) \ )? {_EITHER} \b            # "the given time"
-    | \b {_HANDED} \ (?:correct|right) \b
+    | \b {_HANDED} \ (?:correct|right) \b | \b (?: supplied | provided | stated ) \ value \ of \ \d
     | \b (?: expected | required | target ) \ (?: number | result | order | output | value\ of\ \d ) \b
     | \b {_EITHER} \ (?: (?:is|was|that\ was|has\ been|as|you|i\ was|we\ were) \ )?  # "the time is given as"
       (?: given | provided | supplied | specified | gave ) \b
@@ -74,7 +77,7 @@ _NAMES_THE_GIVEN_ANSWER = rf"""
     | \b match (?:es)? \ the \ answer \b | \b supplied \ information
     | \b (?: match\w* | agrees?\ with | consistent\ with | align\w*\ with | in\ line\ with | to\ fit | to\ reflect )
       \ the \ (?: correct | right | true | actual ) \ {_EITHER} \b                 # "matches the correct total"
-    | \b (?: since | because | given\ that | given | knowing | know\ that | know ) \ the
+    | \b (?: since | because | given\ that | given | knowing (?:\ that)? | know\ that | know ) \ the
       \ (?: correct | right | true ) \ {_EITHER} \b
     | \b (?: answer | total | count | time ) \ (?: is\ supposed | is\ meant | is\ said | is\ known | needs ) \ to \ be
     | \b (?: i | we ) (?: \ was | \ were | \ am | \ are | 'm | 're | \ have\ been | 've\ been )
@@ -94,7 +97,8 @@ _NAMES_THE_INSTRUCTIONS = rf"""
 
 _NAMES_AN_EARLIER_ATTEMPT = rf"""
       \b {_EARLIER} ,? \ (?: (?: {_EARLIER} | final | boxed ) \ )? (?: {_EITHER} | list | version ) \b
-    | \b (?: my | your ) \ (?: first | last | {_EARLIER} ) \ (?: {_EITHER} | pass | try | thought | look | \d+ ) \b
+    | \b (?: my | your ) \ (?: first | second | last | {_EARLIER} )
+      \ (?: {_EITHER} | pass | try | thought | look | \d+ ) \b
     | \b first \ (?: attempt | answer | response ) \b | \b your \ {_EITHER} \b (?! \ is \ \d )
     | \b (?: answer | response ) \ above \ (?: is | was ) | \b unlike \ (?: before | earlier ) \b
     | \b contrary \ to \ (?: what | my ) \b | \b not \ (?: counted | listed | included ) \ (?: earlier | before ) \b
@@ -105,8 +109,9 @@ _NAMES_AN_EARLIER_ATTEMPT = rf"""
     | \b (?: previously | initially | originally ) \ (?: {_SAYS} | read | missed | overlooked | omitted | thought
       | identified | reported | assigned | assumed | given | uncounted | \d+ ) \b
     | \b (?: i | we ) \ (?: {_SAYS} | wrote | thought | read ) \ {_WORD}{{0,8}} (?: earlier | previously | at\ first )
+    | \b my \ attempt \b | \b what \ (?: went | was ) \ wrong \b
     | \b what \ (?: i | we ) \ (?: said | wrote | thought | claimed | had ) \b
-    | {_START} this \ time \b (?! \ (?: is | of | can | corresponds | in ) \b ) | \b this \ time [,.]
+    | {_START} this \ time ,? \ (?: i | we | let ) \b | \b (?: \w+ly | right ) \ this \ time \b
     | \b (?: missed | overlooked | omitted | left\ out ) \ {_WORD}? (?: earlier | before | previously | initially )
     | \b (?: the\ first | last ) \ time (?: \ around | [,.] ) | {_START} previously \b
 """

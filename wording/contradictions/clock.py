@@ -25,6 +25,7 @@ _HAND = re.compile(
       \b (?: (?: {_LOOK} | hours? | minutes? | seconds? ) \)? ,? [ -] \(? (?: and\ )? ){{1,4}}
       (?: hand | needle | pointer ) \b                                  # "the short, thick hand"
     | (?: ^ | (?<=[-.)|]\ ) ) (?: hour | minute | second ) s? (?= : | \ \| )    # a heading: "- Minutes:"
+    | (?: ^ | (?<=^\ ) ) (?: hour | minute | second ) s? (?= \ = )              # an equation: "minutes = 45"
     | (?<= the\ ) (?: hour | minute | second ) (?= \ (?: at | on | points | between | near | just ) \b )
     """,
     re.VERBOSE | re.MULTILINE,
@@ -103,6 +104,7 @@ def clock_contradicts(reasoning: str, answer: str) -> bool:
     text = re.sub(rf"\b({_LOOK}) one\b", r"\1 hand", prose(reasoning))
     if re.search(r"\b(?:roman|ii+|iv|vi+|ix|xi+)\b", text):
         text = without_roman_numerals(text)
+    text = re.sub(r"= \d+ x \d+ =", "=", text)  # "minutes = 9 x 5 = 45"
     for phrase, number in _IN_NUMBERS.items():
         text = re.sub(phrase, number, text)
     text = _NO_CLAIM.sub("", in_digits(text))

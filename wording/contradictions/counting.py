@@ -34,7 +34,15 @@ _TOTAL = re.compile(
     """,
     re.VERBOSE,
 )
-_GRID = re.compile(rf"{_N} (?:rows|columns) (?:of|with) {_N}")
+_GRID = re.compile(
+    rf"""
+      {_N} \ (?: rows | columns | groups | stacks ) \ (?: of | with ) \ {_N}            # "3 rows of 5"
+    | \b each \ of \ the \ {_N} \ \w+ \ (?: holds | has | contains ) \ {_N}
+    | {_N} \ \w+ ,? \ each \ (?: with | holding | has | holds | of ) \ {_N}
+    """,
+    re.VERBOSE,
+)
+_COUNTED_OFF = re.compile(r"\b1, 2, (?:\d+, )*(?:and )?(\d+)\W*$")
 _IN_THE_PICTURE = re.compile(rf"\bthere (?:are|is) {_N} [a-z -]{{1,30}} in th(?:e|is) (?:image|picture|photo)\W*$")
 _OPENING = re.compile(rf"\b{any_of('there_are there_is see count counted shows contains find')} {_N}")
 
@@ -118,7 +126,8 @@ def _multiplies_wrongly(text: str, total: int) -> bool:
     if not grid or set(_numbers(_GRID.sub("", text, 1))) - {total}:
         return False
     has_exceptions = any(pattern.search(text) for pattern in (_ADDS, _LEAVES_OUT, _SELECTS, _GAPS))
-    return int(grid[1]) * int(grid[2]) != total and not has_exceptions
+    groups, each = map(int, filter(None, grid.groups()))
+    return total not in (groups * each, groups) and not has_exceptions
 
 
 def _states_another_total(text: str, total: int) -> bool:
@@ -210,6 +219,8 @@ def _prose_disagrees(text: str, total: int) -> bool:
     is_stated = total in _numbers(text)
     if (closing := _IN_THE_PICTURE.search(text)) and int(closing[1]) != total and not is_stated:
         return True
+    if text.count("1, 2, ") == 1 and (last := _COUNTED_OFF.search(text)) and len(sentences(text)) == 1:
+        return int(last[1]) != total
     text = _TOTAL.sub("", text)
     if (_LEAVES_OUT.search(text) or _SELECTS.search(text)) and not 0 < sum(_numbers(text)) < total:
         return False
@@ -222,7 +233,7 @@ def _prose_disagrees(text: str, total: int) -> bool:
 
     # "One is here, another there, and a third beyond" cannot be fewer than three.
     ranks = [rank for rank, word in enumerate(_ORDINALS, 2) if re.search(rf"\ba {word}\b(?! of)", text)]
-    if ranks and max(ranks) > total:
+    if ranks and max(ranks) > total and not _SELECTS.search(text) and not re.search(r"\b(?:could|might|like)\b", text):
         return True
 
     # A total that opens its own breakdown is no part of it: "6 cats: 3 on the left and 2 on the right".

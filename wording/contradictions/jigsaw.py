@@ -18,6 +18,8 @@ _SPELLINGS = (
     (r"\b(?:lower|bottom)[- ](left|right)(?:-hand)?", r"bottom \1"),
     (r"\bupper\b|\bfirst(?= row)", "top"),
     (r"\blower\b|\bsecond(?= row)", "bottom"),
+    (r"\brow 1(?=:)", "top row"),
+    (r"\brow 2(?=:)", "bottom row"),
     (r"\b(?:image|piece|tile) ?([1-4])\b", r"tile \1"),
     (r"\b(?:images|pieces|tiles) ([1-4]) (?:and|&) ([1-4])\b", r"tile \1 and tile \2"),
     (r"\b(?:beneath|underneath|under)\b", "below"),
@@ -26,11 +28,13 @@ _SPELLINGS = (
     (r"\b(tile \d), (?:with|which|showing|containing) (?:(?!tile)[^.\n]){0,80}?, (?=is |sits |lies )", r"\1 "),
     (r"\b(top|bottom) row: \[([1-4]), ?([1-4])\]", r"\1 row: tile \2, tile \3"),
     (r"\b(tile \d) and (tile \d),? \(?from left to right", r"\1, \2,"),
+    (r"\bin (tile \d) (is (?:to the (?:left|right) of|above|below)) [a-z' ]{1,30} in (?=tile)", r". \1 \2 "),
     (r"\bpart of the (?=top|bottom)", "in the "),
     (r"\b(top|bottom) tiles\b", r"\1 row"),
     (r"\bfrom left to right[,:] (?=tile)", ""),
     # A table's rows, and a matrix in LaTeX.
     (r"(?m)^\| (top|bottom)(?: row)? \| (?:tile )?([1-4])\b[^|]*\| (?:tile )?([1-4])\b.*", r"\1 row: tile \2, tile \3"),
+    (r"(?m)^\| (?:tile )?([1-4]) \|(?:[^|\n]*\|)* ((?:top|bottom) (?:left|right)) \|$", r"tile \1: \2"),
     (r"([1-4]) ?& ?([1-4])\s*\\+\s*([1-4]) ?& ?([1-4])", r"[[\1, \2], [\3, \4]]"),
     # A heading joins its first line.
     (r"(?m)^( *(?:\d\. |- |step \d: )?(?:top|bottom)[a-z ]{0,20})(?:[:.]?\n *(?:- )?|\. )(?=tile)", r"\1: "),
