@@ -96,6 +96,7 @@ def landscape(rng: Random, height: int) -> tuple[Image, Evidence]:
     unused = [*_IN_THE_SKY, *_ON_THE_HORIZON, *_ON_THE_GROUND]
     if sky == "night sky":
         unused.remove("sun")
+        unused.remove("{} balloon")  # its basket is lost in the dark, and the rest looks like the moon
 
     def place(props: Mapping[str, _Prop], x: float, y: float, radius: float) -> str:
         """Draw a kind of object that is not there yet, in a paint that stands out. Returns what to call it."""

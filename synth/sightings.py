@@ -14,7 +14,7 @@ from synth.derivation import SEAMS, Evidence, Seam, definite
 Box = tuple[float, float, float, float]  # left, top, right, bottom, as shares of the picture's width and height
 _TILES: Sequence[Box] = [(x, y, x + 0.5, y + 0.5) for y in (0, 0.5) for x in (0, 0.5)]
 _GRID = 160  # cells along a tile's side, when an outline is filled in
-_VISIBLE = 0.006  # the least share of a tile that is worth naming
+_VISIBLE = 0.01  # the least share of a tile that is worth naming: about one of Qwen's image tokens
 _WORDS = 11  # at most, on what one tile shows, so that a reference keeps within the question's 200
 _REACH = 0.03  # how far a box must pass a seam to prove a cut that can be seen
 
@@ -54,7 +54,8 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
             if sighting.areas[quadrant] >= _VISIBLE:
                 named.setdefault(thing.name, _portion(thing, tile))
         phrases = list(named.values()) or [main_colours(quarters[quadrant])]
-        both = " and ".join(phrases[:2])
+        whole_first = sorted(phrases[:2], key=lambda phrase: "part of" in phrase)  # or "part of" seems to cover both
+        both = " and ".join(whole_first)
         holds.append(both if len(both.split()) <= _WORDS else phrases[0])
 
     # A seam is described by the object that it cuts most, or else by a colour that crosses it.
@@ -72,14 +73,23 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
 def _portion(thing: Thing, tile: Box) -> str:
     """The object, or which part of it the tile shows. A tenth of it may be missing unremarked."""
     left, top, right, bottom = thing.box
-    missing = {
-        "the right part": (tile[0] - left) / (right - left),
-        "the lower part": (tile[1] - top) / (bottom - top),
-        "the left part": (right - tile[2]) / (right - left),
-        "the upper part": (bottom - tile[3]) / (bottom - top),
-    }
-    parts = [part for part, share in missing.items() if share > 0.1]
-    return f"{parts[0] if len(parts) == 1 else 'part'} of {thing.name}" if parts else thing.name
+    width, height = right - left, bottom - top
+    row = _end((tile[1] - top) / height, (bottom - tile[3]) / height, "upper", "lower")
+    column = _end((tile[0] - left) / width, (right - tile[2]) / width, "left", "right")
+    if not row and not column:
+        return thing.name
+
+    # Only an end that a seam leaves is named. One that the frame leaves would point to the wrong place.
+    sides = ("lower" if tile[1] else "upper", "right" if tile[0] else "left")
+    ends = [end for end in (row, column) if end in sides]
+    return f"the {' '.join(ends)} part of {thing.name}" if ends else f"part of {thing.name}"
+
+
+def _end(lost_before: float, lost_after: float, first: str, last: str) -> str:
+    """Which end of an object remains along one axis, given the shares lost on either side. Empty if both do."""
+    if lost_before > 0.1:
+        return "middle" if lost_after > 0.1 else last
+    return first if lost_after > 0.1 else ""
 
 
 def _is_upright(seam: Seam) -> bool:

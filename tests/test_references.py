@@ -127,15 +127,24 @@ def test_a_box_is_trusted_only_as_far_as_it_proves():
         {(0, 1): "the upper part of a cat", (1, 1): "the lower part of a cat"},
         {((0, 1), (1, 1)): "the cat"},
     )
+    shows, _ = photo_claims(Thing("a bus", (0.1, 0.1, 0.9, 0.4)), Thing("a cat", (0.1, 0.1, 0.2, 0.2)))
+    assert shows[0, 0] == "a cat and the left part of a bus"
     assert photo_claims(Thing("a cat", (0.1, 0.1, 0.9, 0.9))) == ({}, {})  # it may lie along either diagonal
     assert photo_claims(Thing("a cat", (0.1, 0.1, 0.11, 0.11))) == ({}, {})  # too small to see
     assert photo_claims(Thing("a cat", (0.0, 0.1, 0.15, 0.4)), size=(1280, 480)) == ({}, {})  # cropped away
+
+
+def test_an_end_that_the_frame_leaves_is_not_named():
+    outline = [(-0.3, 0.1), (0.3, 0.1), (0.3, 0.9), (-0.3, 0.9)]
+    shows, _ = photo_claims(Thing("a cat", (-0.3, 0.1, 0.3, 0.9), [outline]))
+    assert shows == {(0, 0): "the upper part of a cat", (1, 0): "the lower part of a cat"}
 
 
 def test_an_outline_shows_what_its_box_cannot():
     ell = [(0.1, 0.1), (0.3, 0.1), (0.3, 0.7), (0.9, 0.7), (0.9, 0.9), (0.1, 0.9)]
     shows, cuts = photo_claims(Thing("a couch", (0.1, 0.1, 0.9, 0.9), [ell]))
     assert set(shows) == {(0, 0), (1, 0), (1, 1)} and set(cuts) == {((0, 0), (1, 0)), ((1, 0), (1, 1))}
+    assert shows[0, 0] == "the upper left part of a couch" and shows[1, 1] == "the lower right part of a couch"
 
     # Two pieces of a half-hidden object: both tiles show it, and no seam cuts it.
     pieces = [[(x, 0.1), (x + 0.2, 0.1), (x + 0.2, 0.4), (x, 0.4)] for x in (0.2, 0.6)]
