@@ -1,8 +1,10 @@
 import csv
 import io
 import json
+import runpy
+import sys
 import unicodedata
-from pathlib import Path
+from unittest.mock import patch
 
 import datasets
 import numpy as np
@@ -14,6 +16,7 @@ import data_gen
 from settings import Settings
 from sources import examples
 from sources.images import open_image
+from tasks import TASKS
 from terminal import UserError
 
 QUESTION = 'How many "café" cups, in all?'
@@ -225,18 +228,14 @@ def test_a_custom_task_with_its_own_retention_questions(folder):
         run(folder / "other", "--task custom --data", folder / "b.csv")
 
 
-def test_the_documented_task_runs(tmp_path):
-    (tmp_path / "angle.py").write_text(
-        (ROOT / "docs/your-task.md").read_text("utf-8").split("```python\n")[1].split("```")[0]
-    )
-    flags = "--model mini --method sft --n 16 --eval-n 4 --retention-n 8 --out run"
-    done = command(
-        "-c",
-        Path(f"import runpy, sys; sys.path.insert(0, {str(ROOT)!r}); runpy.run_path('angle.py', run_name='__main__')"),
-        flags,
-        cwd=tmp_path,
-    )
-    assert done.returncode == 0 and list(read(tmp_path / "run/metrics.json")["tasks"]) == ["angle"], done.stderr
+def test_the_documented_task_runs(tmp_path, monkeypatch):
+    script = (ROOT / "docs/your-task.md").read_text("utf-8").split("```python\n")[1].split("```")[0]
+    (tmp_path / "angle.py").write_text(script)
+    flags = "--model mini --method sft --n 16 --eval-n 4 --retention-n 8 --out"
+    monkeypatch.setattr(sys, "argv", argv("angle.py", flags, tmp_path / "run"))
+    with patch.dict(TASKS):  # which forgets the new task afterwards
+        runpy.run_path(str(tmp_path / "angle.py"), run_name="__main__")
+    assert list(read(tmp_path / "run/metrics.json")["tasks"]) == ["angle"]
 
 
 def test_exif_orientation(shared):
