@@ -114,7 +114,7 @@ def _plain_row(r: _Reading, cache: Path) -> Row:
 
 def _split(r: _Reading) -> None:
     """A column's word counts before the file's name."""
-    if split := columns.SPLITS.get(columns.keyword(r.cells.get("split"))):
+    if split := columns.split_named(r.cells.get("split")):
         r.split = split
         r.taken["split", "split"] = None
 

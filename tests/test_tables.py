@@ -599,6 +599,13 @@ def test_the_files_of_a_folder_name_their_splits(folder, names):
     assert [sorted(e.answer for e in side) for side in sides(folder, eval_n=9)] == [list("01"), list("23")]
 
 
+@pytest.mark.parametrize("word", ["val2014", "test_unseen", "Held-out"])
+def test_other_words_for_the_held_out_split(folder, word):
+    splits = ["train", "train", word, "train"]
+    rows = [{"image": f"{i}.png", "question": DOTS, "split": split, "answer": i} for i, split in enumerate(splits)]
+    assert [e.answer for e in sides(save(folder, rows, "csv"))[1]] == ["2"]
+
+
 def test_withheld_test_answers_give_way_to_validation(folder):
     splits = [("train", "1"), ("validation", "2"), ("test", None), ("test", "?")]
     rows = [{"image": f"{i}.png", "question": DOTS, "split": split, "answer": a} for i, (split, a) in enumerate(splits)]

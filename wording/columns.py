@@ -45,6 +45,15 @@ def keyword(cell: object) -> str:
     return unicodedata.normalize("NFKC", str(cell)).strip(" .").lower()
 
 
+def split_named(cell: object) -> str | None:
+    """
+    >>> [split_named(cell) for cell in ("val2014", "test_unseen", "Held-out", "restval")]
+    ['validation', 'test', 'test', None]
+    """
+    word = re.split("[^a-z]", keyword(cell))[0]
+    return "test" if word in ("holdout", "heldout", "held") else SPLITS.get(word)
+
+
 def holds_images(column: str) -> bool:
     return column_key(column) in IMAGES or bool(NUMBERED_IMAGE.fullmatch(column_key(column)))
 
