@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import product
 from random import Random
 
 import numpy as np
@@ -220,3 +221,11 @@ def test_each_line_picks_out_its_own_point_however_they_crowd(count):
         reference = counting.reference(rng, "people", centres)
         check_list(reference, centres)
         assert passes_our_filters("counting", ((), "How many people?", str(count), reference))
+
+
+def test_a_short_list_passes_our_filters_wherever_its_things_are():
+    places = [(x, y) for x in (0.05, 0.5, 0.8) for y in (0.2, 0.5, 0.95)]
+    for seed, count in product(range(150), (1, 2)):
+        rng = Random(seed)
+        reference = counting.reference(rng, "bottles", rng.sample(places, count))
+        assert passes_our_filters("counting", ((), "How many bottles?", str(count), reference))

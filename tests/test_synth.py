@@ -1,6 +1,5 @@
 import math
 import re
-import shutil
 from dataclasses import replace
 from random import Random
 
@@ -81,11 +80,12 @@ def test_the_command_writes_a_data_set_and_never_overwrites(tmp_path):
     assert "never overwritten" in command(*flags).stderr
 
 
-def test_no_photo_or_copy_of_one_is_in_both_splits(shared, tmp_path, capsys):
-    shutil.copytree(shared / "samples/coco/images", tmp_path / "photos", copy_function=shutil.copyfile)
-    (tmp_path / "photos").chmod(0o755)
-    for path in list((tmp_path / "photos").iterdir()):
-        Image.open(path).reduce(2).save(path.with_suffix(".PNG"))
+def test_no_photo_or_copy_of_one_is_in_both_splits(tmp_path, capsys):
+    (tmp_path / "photos").mkdir()
+    for seed in range(20):
+        photo = scenes.scene(Random(seed), 240)
+        photo.save(tmp_path / f"photos/{seed}.jpg")
+        photo.reduce(2).save(tmp_path / f"photos/{seed}.PNG")
     (tmp_path / "photos/broken.jpg").write_bytes(b"")
     (tmp_path / "photos/._hidden.jpg").write_bytes(b"")
     photos = data_gen.split_photos(tmp_path / "photos", {"train": 100, "test": 4}, 0, tmp_path)
