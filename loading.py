@@ -4,6 +4,7 @@ import logging
 import os
 import platform
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -142,11 +143,20 @@ def _frozen_model(s: Settings, folder: Path, hardware: Hardware) -> Any:
         raise UserError(f"{s.model} could not be quantized, most likely for lack of memory. {_MAKE_ROOM}") from None
 
     # The library fills whatever it does not find with random values.
-    lacking = sorted({*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"])})
+    mismatched = [name for name, *_ in report["mismatched_keys"]]
+    lacking = sorted({*report["missing_keys"], *mismatched, *_misshapen_in_nf4(model)})
     if lacking:
         others = f" and {len(lacking) - 1} more" if lacking[1:] else ""
         raise UserError(f"{s.model} lacks the weight {lacking[0]}{others}, or has it under another name or shape.")
     return model
+
+
+def _misshapen_in_nf4(model: Any) -> Iterator[str]:
+    """The library does not check the shapes of the weights that it quantizes."""
+    for name, layer in model.named_modules():
+        packed = getattr(getattr(layer, "weight", None), "quant_state", None)
+        if packed and tuple(packed.shape) != (layer.out_features, layer.in_features):
+            yield f"{name}.weight"
 
 
 def load(s: Settings, folder: Path, hardware: Hardware) -> Any:
@@ -176,7 +186,13 @@ def _with_adapter(model: Any, s: Settings) -> Any:
     if s.adapter:
         folder = str(adapter_folder(s.adapter))
         try:
-            return peft.PeftModel.from_pretrained(model, folder, is_trainable=True, strict_adapter_check="error")
+            return peft.PeftModel.from_pretrained(
+                model,
+                folder,
+                is_trainable=True,
+                strict_adapter_check="error",
+                torch_device="cpu",  # where the file is read to, so that the card does not hold the adapter twice
+            )
         except (ValueError, RuntimeError) as error:
             if memory.ran_out(error):
                 raise
