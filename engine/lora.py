@@ -13,6 +13,7 @@ import torch
 from peft.tuners.lora import LoraLayer
 from torch import Tensor
 
+from engine import memory
 from engine.model import Model
 
 
@@ -22,8 +23,8 @@ def for_sampling(model: Model) -> Iterator[None]:
     model.model.eval()
     with torch.no_grad(), model.base(model.is_base()), ExitStack() as stack:
         dtype = getattr(torch, model.hardware.dtype)
-        for layer in model.core.language_model.modules():
-            if _is_plain_lora(layer):
+        with memory.must_fit("the adapter's copy for sampling"):
+            for layer in filter(_is_plain_lora, model.core.language_model.modules()):
                 stack.enter_context(patch.object(layer, "forward", _two_products(layer, dtype)))
         yield
 

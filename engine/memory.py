@@ -3,7 +3,7 @@
 import gc
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import torch
@@ -36,7 +36,8 @@ def stay_on_the_card() -> None:
     """Make a full card raise an error. On Windows and WSL it would spill into system memory, at a tenth the speed."""
     free, total = torch.cuda.mem_get_info()
     ours = free + torch.cuda.memory_reserved() - min(_MARGIN, free // 16)
-    torch.cuda.set_per_process_memory_fraction(min(1.0, ours / total))
+    with suppress(RuntimeError):  # only a safeguard: where no limit can be set, the run goes on without
+        torch.cuda.set_per_process_memory_fraction(min(1.0, ours / total))
 
 
 def free_bytes(device: str) -> int:
