@@ -11,6 +11,7 @@ from threading import Event
 from typing import TypeVar
 
 import records
+from engine import card
 from extras import replies
 from extras.replies import Failure
 from settings import Settings, defaults_for
@@ -37,7 +38,8 @@ _REMEDIES = {
 
 def expert(s: Settings, cache: Path, make_room: Callable[[], None] = lambda: None) -> Sampler:
     """`s.reviser`, under its own defaults and whichever sampling settings the user changed."""
-    name, usual = str(s.reviser), defaults_for(s.model, s.format)
+    name = str(s.reviser)
+    usual = Settings() if s.model == "auto" else defaults_for(s.model, s.format)  # data_gen.py has no learner
     changed = {key: getattr(s, key) for key in CARRIED if getattr(s, key) != getattr(usual, key)}
     own = replace(defaults_for(name, s.format), rank=0, **changed)
     return Server(own, s.reviser_model, cache) if "://" in name else Guest(own, cache, make_room)
@@ -49,6 +51,8 @@ class Guest:
     def __init__(self, s: Settings, cache: Path, make_room: Callable[[], None]) -> None:
         from legacy.sampling import policy_for  # late, since a server needs no torch
 
+        if s.device == "auto" and (cause := card.why_unseen()):
+            say(f"Warning: your NVIDIA card is not in use, so {s.model} will write on the CPU. {cause}")
         self.policy, self.make_room = policy_for(s, cache), make_room
 
     def sample(self, prompts: Sequence[Prompt], label: str) -> list[Response]:
