@@ -1,0 +1,209 @@
+"""What is refused before a run begins, and what is said when the card is full or unseen."""
+
+import json
+import os
+import runpy
+import shutil
+from fnmatch import fnmatch
+
+import pytest
+import safetensors.torch
+import torch
+from conftest import ROOT, argv, load, read, run
+from pretend_gpu import pretend_gpu
+
+import data_gen
+import settings
+from engine import memory
+from extras.experts import expert
+from objectives import Trainer
+from policy import Policy
+from settings import MINI, QWEN, Settings
+from terminal import UserError
+
+GIB = 2**30
+
+# Weights that are not all there
+
+
+def renamed(weights, name):
+    weights[name.replace(".weight", ".kernel")] = weights.pop(name)
+
+
+def shortened(weights, name):
+    weights[name] = weights[name][:-2].clone()
+
+
+@pytest.mark.parametrize("quantize", ["none", "nf4"])
+@pytest.mark.parametrize("damage", [dict.pop, renamed, shortened])
+@pytest.mark.parametrize("name", ["layers.1.mlp.up_proj.weight", "visual.blocks.0.attn.qkv.weight"])
+def test_a_weight_that_is_missing_misnamed_or_misshapen_is_named(tmp_path, name, damage, quantize):
+    folder = shutil.copytree(MINI, tmp_path / "model")
+    weights = safetensors.torch.load_file(MINI / "model.safetensors")
+    damage(weights, next(key for key in weights if key.endswith(name)))
+    safetensors.torch.save_file(weights, folder / "model.safetensors")
+    with pytest.raises(UserError, match=rf"lacks the weight \S+{name}, or has it under another name or shape"):
+        load(folder, quantize=quantize)
+
+
+# Models that cannot be trained
+
+WRONG = {
+    "someone/vl-bnb-4bit": ({"quantization_config": {"quant_method": "bitsandbytes"}}, "already quantized"),
+    "someone/vl-awq": ({"text_config": {"quantization_config": {"quant_method": "awq"}}}, "already quantized"),
+    "someone/llava": ({"model_type": "llava"}, "not a Qwen2.5-VL model, but llava"),
+}
+RIGHT = "someone/vl"
+
+
+@pytest.fixture
+def fetched(tmp_path, monkeypatch):
+    """A hub whose every model is the miniature, under a config of its own. Gives the names of the files asked for."""
+    names = []
+
+    def download(model, allow_patterns):
+        folder = tmp_path / "hub" / model
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in MINI.iterdir():
+            if any(fnmatch(path.name, pattern) for pattern in allow_patterns):
+                shutil.copy(path, folder)
+                names.append(path.name)
+        changes = WRONG[model][0] if model in WRONG else {}
+        (folder / "config.json").write_text(json.dumps(read(MINI / "config.json") | changes))
+        return str(folder)
+
+    monkeypatch.setattr("loading.snapshot_download", download)
+    return names
+
+
+@pytest.mark.parametrize("flag", ["--model", "--reviser", "--expert"])
+@pytest.mark.parametrize("model", WRONG)
+def test_a_wrong_model_is_refused_from_its_config_alone(fetched, tmp_path, monkeypatch, capsys, model, flag):
+    monkeypatch.setattr(Policy, "sample", lambda *_, **__: pytest.fail("drafting began"))
+    with pytest.raises(UserError, match=f"{model} is {WRONG[model][1]}. .*such as {QWEN}") as refusal:
+        if flag == "--expert":
+            data_gen.main(argv("--task counting --n 1 --eval-n 1 --expert", model, "--out", tmp_path / "out"))
+        else:
+            run(tmp_path / "out", "--task counting --model", RIGHT, flag, model)
+
+    said = capsys.readouterr().out + str(refusal.value)
+    assert len(said.splitlines()) <= 3 and "Model: the miniature" not in said
+    assert fetched == ["config.json"] and not (tmp_path / "out" / "config.json").exists()
+
+
+def test_a_right_model_is_fetched_after_its_config(fetched):
+    assert load(RIGHT).adapter()
+    assert fetched[0] == "config.json" and "model.safetensors" in fetched
+
+
+# A full card
+
+
+def test_the_process_is_held_to_the_memory_that_is_free():
+    with pretend_gpu(memory=8 * GIB) as card:
+        card.taken = 2 * GIB
+        load("mini")
+        assert 5.5 * GIB < card.fraction * card.memory < 6 * GIB
+
+        # The other program ends.
+        card.taken = 0
+        memory.free_bytes("cuda")
+        assert 7.5 * GIB < card.fraction * card.memory < 8 * GIB
+
+
+@pytest.mark.parametrize(
+    "system, release, given, expected",
+    [
+        ("Linux", "6.8.0-generic", {}, "expandable_segments:True"),
+        ("Linux", "6.8.0-generic", {"PYTORCH_CUDA_ALLOC_CONF": "max_split_size_mb:64"}, "max_split_size_mb:64"),
+        ("Linux", "6.8.0-generic", {"PYTORCH_ALLOC_CONF": "max_split_size_mb:64"}, None),
+        ("Linux", "5.15.167.4-microsoft-standard-WSL2", {}, None),
+        ("Windows", "11", {}, None),
+    ],
+)
+def test_segments_expand_where_they_can_and_the_users_choice_stands(monkeypatch, system, release, given, expected):
+    monkeypatch.setattr("platform.system", lambda: system)
+    monkeypatch.setattr("platform.release", lambda: release)
+    monkeypatch.setattr("os.environ", dict(given))
+    runpy.run_path(ROOT / "engine" / "__init__.py")
+    assert os.environ.get("PYTORCH_CUDA_ALLOC_CONF") == expected
+
+
+@pytest.mark.parametrize("room, problem", [(0, "cannot use this GPU"), (10**5, "does not fit in the free memory")])
+def test_a_card_with_no_room_for_the_weights_gives_the_remedy(room, problem):
+    with pretend_gpu() as card, pytest.raises(UserError, match=f"(?s){problem}.*Close other programs"):
+        card.taken = card.memory - room
+        load("mini")
+
+
+def test_running_out_while_quantizing_gives_the_remedy(monkeypatch):
+    def quantize(*args, **options):
+        raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    monkeypatch.setattr("bitsandbytes.functional.quantize_4bit", quantize)
+    with pretend_gpu(), pytest.raises(UserError, match="could not be quantized.*Close other programs"):
+        load("mini")
+
+
+def test_the_optimisers_state_is_made_at_once_or_the_remedy_is_given():
+    with pretend_gpu() as card:
+        policy = load("mini")
+        before = {name: weight.clone() for name, weight in policy.adapter().items()}
+        size = sum(weight.nbytes for weight in before.values())
+
+        # AdamW keeps two numbers for each weight, and making them moves nothing.
+        used = card.used
+        trainer = Trainer(policy)
+        assert card.used - used == pytest.approx(2 * size, rel=0.01)
+        assert all(weight.equal(before[name]) for name, weight in trainer.policy.adapter().items())
+
+        # There is room for the gradients, and for half of the state.
+        card.taken = card.memory - card.used - 2 * size
+        with pytest.raises(UserError, match=r"the optimiser's state does not fit.*These help: .*--rank"):
+            Trainer(policy)
+
+
+# A card that PyTorch does not see
+
+
+@pytest.fixture
+def unseen_card(monkeypatch):
+    """The machine has NVIDIA's tools, and a PyTorch that was built for CUDA 13."""
+    monkeypatch.setattr("shutil.which", {"nvidia-smi": "/usr/bin/nvidia-smi"}.get)
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    monkeypatch.setattr("torch.version.cuda", "13.0")
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+
+
+@pytest.mark.parametrize(
+    "build, visible, cause",
+    [
+        ("13.0", "0", "built for CUDA 13.0, which needs driver 580"),
+        ("12.6", "0", "built for CUDA 12.6, which needs driver 525"),
+        (None, "0", "built without CUDA"),
+        ("13.0", "", "CUDA_VISIBLE_DEVICES hides it"),
+    ],
+)
+def test_the_cause_is_repeated_to_whoever_asks_for_qwen_or_cuda(
+    unseen_card, monkeypatch, capsys, build, visible, cause
+):
+    monkeypatch.setattr("torch.version.cuda", build)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    for flags in ("", f"--model {QWEN}"):
+        settings.parse(argv("--task counting", flags))
+        assert cause in capsys.readouterr().out
+    with pytest.raises(UserError, match=cause):
+        load("mini", device="cuda")
+
+
+def test_a_large_reviser_of_the_miniature_gets_the_warning_too(unseen_card, fetched, tmp_path, capsys):
+    expert(settings.read_flags(argv("--task counting --reviser", RIGHT), "mini"), tmp_path)
+    assert f"{RIGHT} will write on the CPU. This PyTorch was built for CUDA 13.0" in capsys.readouterr().out
+
+
+def test_whoever_chose_the_cpu_or_has_no_card_is_not_warned(unseen_card, monkeypatch, capsys):
+    settings.choose_model(Settings(model="mini"))
+    settings.choose_model(Settings(model=QWEN, device="cpu"))
+    monkeypatch.setattr("shutil.which", lambda name: None)
+    settings.choose_model(Settings(model=QWEN))
+    assert "Warning" not in capsys.readouterr().out
