@@ -1,0 +1,209 @@
+"""The CUDA path, on a pretend card. The miniature stands in wherever a method needs answers that are right."""
+
+import gc
+import math
+
+import bitsandbytes
+import pytest
+import safetensors.torch
+import torch
+from conftest import adapter, examples, load, read, run
+from pretend_gpu import pretend_gpu
+
+import objectives
+import train
+from engine.model import Model
+from extras import ask
+from terminal import UserError
+
+AMPERE, TURING = (8, 6), (7, 5)
+DTYPES = {AMPERE: "bfloat16", TURING: "float16"}
+MEGABYTE = 10**6
+
+# What Qwen gets by default, and then the smallest run that has two steps.
+AS_QWEN = "--device auto --quantize auto --checkpointing --lora all --micro-batch 0 --sample-batch 0"
+TINY = f"{AS_QWEN} --task counting --n 4 --batch 2 --eval-n 1 --retention-n 8 --max-new-tokens 32"
+SFT = f"{TINY} --method sft --max-new-tokens 2"
+FLAGS = {"opsd": "--max-new-tokens 2", "grpo": "--n 2 --group 4"}
+
+
+def on_the_card(**settings):
+    return load("mini", dtype="auto", max_pixels=6144, **settings)
+
+
+def leave(card, room):
+    """Another program takes all of the card but so many bytes."""
+    gc.collect()
+    card.taken = card.memory - card.used - int(room)
+
+
+def assert_trained(out, capability):
+    config, machine = read(out / "config.json"), read(out / "metrics.json")["machine"]
+    assert (config["device"], config["dtype"], config["quantize"]) == ("cuda", DTYPES[capability], "nf4")
+    assert (machine["card"], machine["card_gib"]) == ("Pretend GPU", 4) and machine["peak_memory_gib"] < 0.5
+
+    losses = [row["loss"] for row in read(out / "log.jsonl") if row["loss"] is not None]
+    assert losses and all(map(math.isfinite, losses))
+    for name, weight in safetensors.torch.load(adapter(out)).items():
+        assert weight.dtype == torch.float32 and weight.isfinite().all() and weight.any(), name
+
+
+# Whole runs
+
+
+@pytest.mark.parametrize(
+    "method, capability",
+    [("redraft", AMPERE), ("redraft", TURING), ("rs", AMPERE), ("opsd", AMPERE), ("grpo", TURING)],
+    ids=DTYPES.get,
+)
+def test_a_method_runs_through(tmp_path, method, capability):
+    """SFT does so below, on both cards."""
+    with pretend_gpu(capability):
+        run(tmp_path, TINY, "--method", method, FLAGS.get(method, ""))
+    assert_trained(tmp_path, capability)
+
+
+def test_a_stand_in_with_qwens_vocabulary_and_tied_head_runs_through(qwen, tmp_path):
+    with pretend_gpu(TURING):
+        run(tmp_path, TINY, "--method opsd --max-new-tokens 2 --n 2 --height 56 --retention-pixels 3136 --model", qwen)
+    assert_trained(tmp_path, TURING)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    out = tmp_path_factory.mktemp("card")
+    with pretend_gpu(TURING):
+        run(out, SFT)
+    return out
+
+
+def test_a_resumed_run_ends_the_same(finished, tmp_path, monkeypatch):
+    real, steps = objectives.Trainer.step, []
+
+    def step(trainer, batch, lr):
+        steps.append(len(trainer.log) + 1)
+        if steps == [1, 2]:
+            raise KeyboardInterrupt
+        return real(trainer, batch, lr)
+
+    monkeypatch.setattr(objectives.Trainer, "step", step)
+    with pretend_gpu(TURING), pytest.raises(KeyboardInterrupt):
+        run(tmp_path, SFT, "--save-every 0")
+    with pretend_gpu(TURING):
+        run(tmp_path, SFT, "--sample-batch 4")  # which may change, so that a run that is too slow can be put right
+    assert steps == [1, 2, 2] and adapter(tmp_path) == adapter(finished)
+    assert_trained(tmp_path, TURING)
+
+
+def test_a_finished_run_can_be_asked_with_the_card_and_without(finished, tmp_path, capsys):
+    picture = tmp_path / "picture.png"
+    examples()[2].images[0].save(picture)
+    with pretend_gpu(TURING) as card:
+        ask.main(finished, (picture,), "How many red stars are in this image?", base=True)
+    said = capsys.readouterr()
+    assert card.peak and "Trained: I" in said.out and "Untrained: I" in said.out and "may differ" not in said.err
+
+    ask.main(finished, (picture,), "How many red stars are in this image?")
+    said = capsys.readouterr()
+    assert said.out.startswith("I") and "The run used cuda in float16" in said.err
+
+
+# Precision and room
+
+
+@pytest.mark.parametrize("capability, tower", [(AMPERE, torch.bfloat16), (TURING, torch.float32)])
+def test_every_weight_is_on_the_card_and_unloading_frees_it(capability, tower):
+    with pretend_gpu(capability) as card:
+        policy = on_the_card()
+        assert all(card.holds(tensor) for tensor in (*policy.model.parameters(), *policy.model.buffers()))
+        assert isinstance(policy.core.language_model.layers[0].mlp.up_proj.base_layer, bitsandbytes.nn.Linear4bit)
+        assert policy.core.visual.patch_embed.proj.weight.dtype == tower
+
+        # A reviser needs the room, and afterwards the learner must be as it was.
+        prompts = [example.prompt for example in examples(1)]
+        before, loaded = policy.generate(prompts, seed=0), card.used
+        policy.unload()
+        assert card.used < loaded / 100
+        assert policy.generate(prompts, seed=0) == before
+
+
+# A card that is too small
+
+
+def test_a_small_card_shrinks_both_batches_and_the_run_finishes(tmp_path, monkeypatch, capsys):
+    real, sizes = train.learn, {}
+
+    def learn(run):
+        real(run)
+        sizes.update(run.policy.sizes)
+
+    monkeypatch.setattr(train, "learn", learn)
+    with pretend_gpu(AMPERE) as card:
+        leave(card, 8 * MEGABYTE)
+        run(tmp_path, SFT, "--n 8 --batch 8 --micro-batch 8 --eval-n 16 --sample-batch 128 --no-cache")
+    assert 1 <= sizes["sample"] < 128 and 1 <= sizes["score"] < 8
+    assert "Out of memory; going on with" in capsys.readouterr().out
+    assert_trained(tmp_path, AMPERE)
+
+
+def test_when_the_card_fills_up_during_sampling_no_token_is_lost(capsys):
+    class Intruder:
+        """Takes the room as soon as the first responses are finished."""
+
+        tokens = None
+
+        def resume(self, refill):
+            self.refill = refill
+
+        def after_burst(self, refill):
+            if self.tokens is None:
+                self.tokens = [list(row) for row in refill.tokens]
+                self.finished = refill.tally.responses
+                leave(card, 0)
+
+    with pretend_gpu(AMPERE) as card:
+        policy, intruder = on_the_card(trained=False, max_new_tokens=32), Intruder()
+        responses = policy.generate([example.prompt for example in examples()[1:]], seed=0, n=8, progress=intruder)
+
+    assert "Out of memory; going on with" in capsys.readouterr().out and policy.sampling_limit
+    assert 0 < intruder.finished < len(responses)
+    assert all(list(response.ids[: len(begun)]) == begun for response, begun in zip(responses, intruder.tokens))
+    assert intruder.refill.tally.tokens == sum(len(response.ids) for response in responses)  # none was sampled twice
+
+
+def test_the_rehearsal_stops_a_run_whose_longest_example_does_not_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr("measure.snapshot", lambda *_: pytest.fail("the long stages began"))
+    remedy = (
+        r"in a training step on counting-train-\d+ .* one example does not fit in memory. These help: .*--max-pixels"
+    )
+    with pretend_gpu(AMPERE) as card, pytest.raises(UserError, match=remedy):
+        leave(card, 4.5 * MEGABYTE)
+        run(tmp_path, SFT)
+    assert not (tmp_path / "config.json").exists()  # so the mended command may have the same --out
+
+
+def test_sampling_with_no_room_at_all_gives_the_remedy():
+    with pretend_gpu(AMPERE) as card:
+        policy = on_the_card()
+        for room, what in ((1000, "the adapter's copy"), (0.1 * MEGABYTE, "one example")):
+            leave(card, room)
+            with pytest.raises(UserError, match=f"{what}.* does not fit .* These help"):
+                policy.generate([examples(1)[0].prompt], seed=0)
+
+
+# The pretend card can fail
+
+
+@pytest.mark.parametrize(
+    "place, name, mistake",
+    [
+        (Model, "banned", torch.tensor([261, 262])),
+        (Model, "see", lambda model, pixels, grids: model.core.visual(pixels, grids).pooler_output),
+        (objectives, "in_slices", lambda policy, loss, hidden, ids: loss(hidden, ids.cpu())),
+    ],
+    ids=["banned ids", "pixels", "targets"],
+)
+def test_a_tensor_that_is_left_on_the_cpu_fails_the_run(tmp_path, monkeypatch, place, name, mistake):
+    monkeypatch.setattr(place, name, mistake)
+    with pretend_gpu(AMPERE), pytest.raises(RuntimeError, match="on the same device"):
+        run(tmp_path, SFT, "--method redraft --no-cache")
