@@ -1,0 +1,78 @@
+"""Pictures, text and tables in a notebook's cell. docs/walkthrough.ipynb is the one that uses them."""
+
+import html
+import io
+import textwrap
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from IPython import display
+from matplotlib.figure import Figure
+from PIL.Image import Image
+
+from analysis.summary import interval
+from records import Row
+from sources.images import open_image
+from terminal import printable, say, show_table, word_diff
+
+_COLOURS = {"del": "#ffd7d5", "ins": "#ccffd8"}
+_TALLEST_BAR = 10  # nats. One scale for all charts, so that they compare
+_BARS_IN_A_ROW = 100
+
+
+def pictures(images: Sequence[Path | Image], titles: Sequence[str] = ()) -> None:
+    figure = Figure(figsize=(2 * len(images), 1.9), layout="constrained")
+    for number, image in enumerate(images):
+        axes = figure.add_subplot(1, len(images), number + 1)
+        axes.imshow(open_image(image))
+        axes.set_title(titles[number] if titles else "")
+        axes.set_axis_off()
+    _draw(figure)
+
+
+def text(**passages: str) -> None:
+    """Each under its name."""
+    for name, passage in passages.items():
+        lines = [textwrap.fill(line, 110) for line in passage.splitlines()]
+        say(f"{name.replace('_', ' ')}:\n" + textwrap.indent("\n".join(lines), "    ") + "\n")
+
+
+def diff(old: str, new: str) -> None:
+    pieces = []
+    for kind, words in word_diff(old, new):
+        words = html.escape(printable(words))
+        if kind in _COLOURS:
+            words = f'<{kind} style="color: black; background: {_COLOURS[kind]}">{words}</{kind}>'
+        pieces.append(words)
+    display.display(display.HTML(f'<pre style="white-space: pre-wrap">{"".join(pieces)}</pre>'))
+
+
+def bars(name: str, tokens: Sequence[str], nats: Sequence[float]) -> None:
+    """The surprise of each token."""
+    starts = range(0, len(tokens), _BARS_IN_A_ROW)
+    figure = Figure(figsize=(13, 0.4 + 2.4 * len(starts)), layout="constrained")
+    figure.suptitle(f"The {name}: {sum(nats):.1f} nats in {len(tokens)} tokens")
+    for row, start in enumerate(starts):
+        part = slice(start, start + _BARS_IN_A_ROW)
+        places = range(len(tokens[part]))
+        axes = figure.add_subplot(len(starts), 1, row + 1)
+        axes.bar(places, nats[part])
+        axes.set_xticks(places, [token.strip()[:12] for token in tokens[part]], rotation=90, size=8, parse_math=False)
+        axes.set(xlim=(-1, _BARS_IN_A_ROW), ylim=(0, _TALLEST_BAR), ylabel="surprise, nats")
+    _draw(figure)
+
+
+def results(compared: Mapping[str, Row]) -> None:
+    """What `measure.compare` found for each of several models that learnt one task."""
+    rows = []
+    for name, found in compared.items():
+        (task,), prior = found["tasks"].values(), found["prior"]
+        forgetting = [interval(part, "forgetting") if part else "" for part in (prior, prior["near"], prior["far"])]
+        rows.append((name, f"{task['before']:.1f} to {task['after']:.1f}", interval(task, "gain"), *forgetting))
+    show_table(("", "accuracy", "gain", "forgetting", "near", "far"), rows)
+
+
+def _draw(figure: Figure) -> None:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=80, metadata={"Software": None})
+    display.display(display.Image(png.getvalue()))
