@@ -41,7 +41,7 @@ RIGHT = {
         "[[2, 3],\n [1, 4]]",
     ],
     ("custom", "Red panda"): ["red panda", r"\text{The red panda.}", '"Red  Panda"'],
-    ("custom", "1200.5"): ["1,200.50"],
+    ("custom", "1200.5"): ["1,200.50", "1.2005e3", r"1.2005 \times 10^{3}"],
     ("custom", "1/2"): [r"\frac{1}{2}"],
     ("custom", "A"): ["(a)", "A.", "A)", "Option A", r"\text{(A) } 14", "A: a cat", r"\textbf{A}", "Answer: A"],
     ("custom", "65"): [

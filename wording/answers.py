@@ -49,7 +49,7 @@ def same_answer(said: str, answer: str, question: str = "") -> bool:
 def read_text(text: str) -> str | None:
     """Any short answer, without case, quotes or a leading article. A number reads by its value."""
     text = _without_article(_spelt(text))
-    if value_of(text) is not None and "/" not in text:
+    if value_of(text) is not None and not re.search("[/e×]", text):
         digits = f"{Decimal(re.sub('[, ]', '', text)):f}"
         return digits.rstrip("0").rstrip(".") if "." in digits else digits
     return text or None

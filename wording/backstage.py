@@ -19,6 +19,11 @@ _MISTAKE = any_of("mistakes? errors? oversight confusion mix-?up miscount misrea
 _SAYS = any_of("""says? said states? stated shows? showed indicates? indicated gives? gave lists? listed mentions?
     mentioned suggests? suggested confirms? notes? tells? told has had puts? places? placed counts? counted claims?""")
 
+# Looking again is innocent if it only confirms.
+_AGAIN = any_of(r"again once_more re-?(?:count|check|read)\w* second_(?:look|pass|glance) closer_(?:look|inspection)")
+_CONFIRMS = any_of(r"verif\w+ confirm\w* be_sure be_safe as_a_check agrees (?:also|still)_gives the_same")
+_OBJECTS = any_of("but not actually instead rather missed")
+
 # Everyday phrases that hold a telltale word. They are taken out before the search.
 INNOCENT = re.compile(
     rf"""
@@ -34,10 +39,10 @@ INNOCENT = re.compile(
     | \b (?:sign|banner|poster|shirt|card) \ (?:says|reads) [^.\n]{{0,60}}
     | \b if \ [^,.\n]{{0,60}} (?:incorrectly|wrongly) | \b would \ [^.\n]{{0,60}} \ (?:wrong|incorrect)
     | \b initial \ reading \ (?:of|on) \ the \ (?!clock|\w+\ hand) | \b version \ of \ the \ (?!{_WRITING})
-    | \b (?: again | once\ more | re-?(?:count|check)\w* ) \ {_WORD}{{0,4}}     # "counting again to confirm"
-      (?: to\ (?:verify|confirm|be\ sure) | as\ a\ check | confirms | (?:also|still)\ gives | gives\ the\ same )
-    | \b (?: double-? )? check (?:ing)? \ (?: again | once\ more ) [,:]
-      (?! [^.\n]{{0,40}} \b (?: but | not | actually ) \b )
+    | \b {_AGAIN} (?= [^.\n]{{0,80}} \b {_CONFIRMS} \b ) (?! [^.\n]{{0,80}} \b {_OBJECTS} \b )    # "a recount confirms"
+    | \b {_CONFIRMS} ,? \ {_WORD}{{0,6}} {_AGAIN} \b (?! [^.\n]{{0,80}} \b {_OBJECTS} \b )
+    | \b (?: double-? )? check (?:ing)? \ {_WORD}{{0,3}} (?: again | once\ more ) [,:]
+      (?! [^.\n]{{0,80}} \b {_OBJECTS} \b )
     | \b tiles? \ (?: \d\ and\ )? \d \ (?: is | are ) \ (?: misplaced | (?:incorrectly|wrongly)\ \w+ )  # by the shuffle
     | \b (?:answer|solution) \ (?:choice|option)s?
     | \b (?:given|provided) \ (?:time \ )? (?:format|form)
@@ -58,6 +63,7 @@ _NAMES_AN_INPUT = rf"""
     | \b as \ hinted \b (?! \ (?:at\ )? by ) | \b hinted \ {_EITHER}
     | \b (?: the | your | this ) \ feedback \b
     | \b the \ (?: expert | annotat(?:ion|or)s? | teacher's\ {_EITHER} | solution\ (?=says|states|lists) ) (?: \b | \w )
+    | \b (?: on | to | from | with ) \ the \ (?: solution | answer ) \ above \b | \b know\w* \ in \ advance \b
     | \b (?: both | the\ other | the\ 2 ) \ (?: solutions? | answers | responses? | attempts? ) \b
 """
 
@@ -99,7 +105,8 @@ _NAMES_AN_EARLIER_ATTEMPT = rf"""
       \b {_EARLIER} ,? \ (?: (?: {_EARLIER} | final | boxed ) \ )? (?: {_EITHER} | list | version ) \b
     | \b (?: my | your ) \ (?: first | second | last | {_EARLIER} )
       \ (?: {_EITHER} | pass | try | thought | look | \d+ ) \b
-    | \b first \ (?: attempt | answer | response ) \b | \b your \ {_EITHER} \b (?! \ is \ \d )
+    | \b (?: first | second ) \ (?: attempt | answer | response ) \b | \b your \ {_EITHER} \b (?! \ is \ \d )
+    | \b (?: chang | updat ) \w+ \ my \ {_EITHER} | \b (?: was | were ) \ off \ by \b
     | \b (?: answer | response ) \ above \ (?: is | was ) | \b unlike \ (?: before | earlier ) \b
     | \b contrary \ to \ (?: what | my ) \b | \b not \ (?: counted | listed | included ) \ (?: earlier | before ) \b
     | \b (?: instead\ of | rather\ than ) \ [\d:]+ \ as \ (?: before | earlier ) | ~~ [^~\n]{{1,80}} ~~
@@ -109,6 +116,9 @@ _NAMES_AN_EARLIER_ATTEMPT = rf"""
     | \b (?: previously | initially | originally ) \ (?: {_SAYS} | read | missed | overlooked | omitted | thought
       | identified | reported | assigned | assumed | given | uncounted | \d+ ) \b
     | \b (?: i | we ) \ (?: {_SAYS} | wrote | thought | read ) \ {_WORD}{{0,8}} (?: earlier | previously | at\ first )
+    | \b (?: i | we ) \ had \ (?: assumed | thought | taken | read | counted | put
+      | {_WORD}{{1,5}} (?:before|earlier) [.,] )
+    | \b (?: not | instead\ of ) \ [\d:]+ ,? \ as \ {_WORD}? (?: previously | earlier | before ) | \b this \ version \b
     | \b my \ attempt \b | \b what \ (?: went | was ) \ wrong \b
     | \b what \ (?: i | we ) \ (?: said | wrote | thought | claimed | had ) \b
     | {_START} this \ time ,? \ (?: i | we | let ) \b | \b (?: \w+ly | right ) \ this \ time \b

@@ -19,7 +19,7 @@ _UNIT_SPELLINGS = """
 _UNITS = {spelling: unit.split()[0] for unit in re.split(r"[|\n]", _UNIT_SPELLINGS) for spelling in unit.split()}
 _CURRENCY = re.compile(r"([-+]?) ?(usd|[€£¥₹]|rs\.?) ?(.+)")
 _CHANGES_THE_VALUE = re.compile(
-    r"\b(?:[bt]r?illions?|bn|lakh|crore|pi|sqrt|root|squared|cubed|factorial|times|and|sin|cos|tan|log|approx"
+    r"\b(?:[bt]r?illions?|bn|lakh|crore|pi|sqrt|root|squared|cubed|factorial|times|and|sin|cos|tan|log|approx|max|tops"
     r"|halves|thirds?|quarters?|(?:four|fif|six|seven|eigh|nin|ten|hundred)ths?)\b"
 )
 _SYMBOLS = {
@@ -77,9 +77,11 @@ def _quotient(match: re.Match[str]) -> str:
 def value_of(text: str) -> Fraction | None:
     """The exact value of a number, a fraction or a mixed number.
 
-    >>> [str(value_of(text)) for text in ("1,200.50", "-2 1/2", "007", "1/0")]
-    ['2401/2', '-5/2', 'None', 'None']
+    >>> [str(value_of(text)) for text in ("1,200.50", "-2 1/2", "1.5×10^3", "007", "1/0")]
+    ['2401/2', '-5/2', '1500', 'None', 'None']
     """
+    if power := re.fullmatch(r"(-?\d(?:\.\d+)?)(?:e| ?× ?10 ?\^)\(?([-+]?\d\d?)\)?", text):  # "1.5e3", "1.5×10^3"
+        return Fraction(power[1]) * Fraction(10) ** int(power[2])
     match = re.fullmatch(rf"([-+]?) ?(?:(\d+) (?=\d+/))?({_NUMBER})(?: ?/ ?({_NUMBER}))?", text)
     if not match:
         return None

@@ -24,20 +24,24 @@ _HAND = re.compile(
     rf"""
       \b (?: (?: {_LOOK} | hours? | minutes? | seconds? ) \)? ,? [ -] \(? (?: and\ )? ){{1,4}}
       (?: hand | needle | pointer ) \b                                  # "the short, thick hand"
-    | (?: ^ | (?<=[-.)|]\ ) ) (?: hour | minute | second ) s? (?= : | \ \| )    # a heading: "- Minutes:"
+    | (?: ^ | (?<=[-.)|]\ ) ) (?: hour | minute | second ) s? (?= : | \ \| | \ -> )  # a heading: "- Minutes:"
     | (?: ^ | (?<=^\ ) ) (?: hour | minute | second ) s? (?= \ = )              # an equation: "minutes = 45"
     | (?<= the\ ) (?: hour | minute | second ) (?= \ (?: at | on | points | between | near | just ) \b )
     """,
     re.VERBOSE | re.MULTILINE,
 )
 _AS_A_LANDMARK = re.compile(
-    rf"\b{any_of('than near behind under over with from of overlaps overlapping unlike')} the $"
+    rf"\b{any_of('than near behind under over from of overlaps overlapping unlike')} the $"
+    rf"|\b{any_of('align coincid confus overlap level line up togeth agree consistent')}\w* with the $"
 )
 
+_WORKING = re.compile(r"(?:(?<=[=,] )|(?<=at |is |so ))\(?\d+(?:\)? ?[-+x−] ?\(?\d+)+\)? = ")  # "at 9 x 5 = 45"
 _IN_NUMBERS = {
+    r"\bthe needle\b": "the second hand",
     r"\bstraight up\b": "at 12",
     r"\bstraight down\b": "at 6",
     r"\b(is|shows|reads) (?:a )?quarter past\b": r"\1 15 minutes past",
+    r"\b(is|shows|reads) (?:a )?quarter to \w+": r"\1 45 minutes past",
     r"\b(it is|shows|reads) half past\b": r"\1 30 minutes past",
 }
 
@@ -45,13 +49,17 @@ _IN_NUMBERS = {
 _NO_CLAIM = re.compile(
     rf"""
       (?: \b (?: not | never | cannot | rather\ than | instead\ of | yet\ to ) | n't ) \b [^,.;\n]*
+    | \b (?: tail | counterweight | angle | opposite | date | (?:more|less|fewer)\ than | at\ (?:least|most) ) \b
+      [^,.;\n]*
     | \b {any_of("if would example e[.]g such_as format respectively")} \b [^.;\n]*
     | \b (?: each | every | per | 1\ (?:tick|number|numeral|mark)\ (?:is|equals) ) \b [^,.;)\n]*
     """,
     re.VERBOSE,
 )
 
-_NUMBER = r"(?: the\ )? (?: (?:number|numeral|digit|hour|minute|second)s?\ )? '? (\d\d?) (?! \d | [:.]\d | / | \ ?° )"
+_NUMBER = (
+    r"(?: the\ )? (?: (?:number|numeral|digit|hour|minute|second)s?\ )? '? (\d\d?) (?! \d | [:.]\d | / | \ ?[°%] )"
+)
 _TICKS = r"(?: (?:full|small|little|minute|second|tick) \ ){0,2} (?: tick | mark | minute | second | notch | division )"
 _PAST = any_of("past after beyond passed")
 _SHORT_OF = any_of("before approaching nearing short_of shy_of towards? almost_at nearly_at")
@@ -83,10 +91,11 @@ _VALUE = re.compile(
     re.VERBOSE | re.MULTILINE,
 )
 _READS_AS = re.compile(  # "..., which gives 18."
-    rf"(?:\b{any_of('indicating indicates means meaning gives giving so corresponds_to representing represents')}|=)"
+    rf"(?:\b{any_of('indicat(?:ing|es) mean(?:s|ing) giv(?:es|ing) so corresponds_to represent(?:ing|s) i[.]e[.]')}|=)"
     r" (?:about |approximately )?(\d\d?)(?=\.(?!\d)|$)",
     re.MULTILINE,
 )
+_DEGREES = re.compile(r"\bat (?:about |roughly )?(\d{1,3})(?:\.\d+)? ?(?:°|degrees)(?! (?:past|before|to|from the))")
 _TIME = re.compile(r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d))?")
 
 
@@ -101,10 +110,10 @@ def clock_contradicts(reasoning: str, answer: str) -> bool:
     False
     """
     values = dict(zip(_UNITS, map(int, answer.split(":"))))
-    text = re.sub(rf"\b({_LOOK}) one\b", r"\1 hand", prose(reasoning))
+    text = re.sub(rf"\b({_LOOK}|broad|wide) one\b", r"\1 hand", prose(reasoning))
     if re.search(r"\b(?:roman|ii+|iv|vi+|ix|xi+)\b", text):
         text = without_roman_numerals(text)
-    text = re.sub(r"= \d+ x \d+ =", "=", text)  # "minutes = 9 x 5 = 45"
+    text = _WORKING.sub("", text)
     for phrase, number in _IN_NUMBERS.items():
         text = re.sub(phrase, number, text)
     text = _NO_CLAIM.sub("", in_digits(text))
@@ -131,12 +140,15 @@ def _passages(text: str) -> Iterator[tuple[str, str]]:
 def _misplaces(hand: str, passage: str, values: dict[str, int]) -> bool:
     """Whether the first place given for the hand is wrong, be its numbers numerals or ticks."""
     claim = _POSITION.search(_TIME.sub("", passage[:200]))
-    if hand not in values or not claim:
+    angle = _DEGREES.search(passage)
+    if hand not in values or not (claim or angle):
         return False
 
     # Where the hand truly is, in ticks. It moves on with the next smaller unit.
     hour, minute, second = (values.get(unit, 0) for unit in _UNITS)
     truth = {"hour": 5 * hour + minute / 12, "minute": minute + second / 60, "second": second}[hand]
+    if not claim:
+        return bool(angle and 2 < (int(angle[1]) / 6 - truth) % 60 < 58)
     scales = (5,) if hand == "hour" else (5, 1)
     return not any((truth - low) % 60 <= high - low for scale in scales for low, high in _spans(claim, hand, scale))
 
@@ -176,7 +188,7 @@ def _misreads(hand: str, passage: str, values: dict[str, int]) -> bool:
     claims = [(m["of"] or m["unit"], int(m["amount"] or m["value"])) for m in _VALUE.finditer(passage)]
     claims += [(hand, int(number)) for number in _READS_AS.findall(passage)[-1:]]
     for unit, said in claims:
-        if unit not in values or said == 60:
+        if unit not in values or said == 60 or claims[-1] == (unit, values[unit]):
             continue
         truth = values[unit]
         if unit == "hour":

@@ -17,11 +17,12 @@ _LABEL = re.compile(
       \b {any_of("step row column group numbered no[.] shelf layer level")} \ \d+
     | (?<! the\ ) \b {any_of("gate platform lane aisle table room route track bay seat page number")} \ \d+
     | \b \d+ [ -] (?: {_GROUPS} | o'clock | pointed | points | legs ) \b
-    | \b (?: the | this | that | each | which ) \ (?: [a-z-]+\ )?? 1 \b | \b 1 \ (?: by\ 1 | at\ a\ time | another )
+    | \b 1 \ (?: by\ 1 | at\ a\ time | another )
     | \( \d+ , \ ? \d+ \)
     """,
     re.VERBOSE,
 )
+_A_PRONOUN = re.compile(r"\b(?:the|this|that|each|which) (?:[a-z-]+ )??one\b")
 _SUM = re.compile(r"(?<![\d.])((?:\d{1,4}[a-z ()]{0,30}\+ ?){1,30}\d{1,4})[a-z ()]{0,30}= ?(\d{1,4})")
 _TOTAL = re.compile(
     rf"""
@@ -36,14 +37,16 @@ _TOTAL = re.compile(
 )
 _GRID = re.compile(
     rf"""
-      {_N} \ (?: rows | columns | groups | stacks ) \ (?: of | with ) \ {_N}            # "3 rows of 5"
-    | \b each \ of \ the \ {_N} \ \w+ \ (?: holds | has | contains ) \ {_N}
-    | {_N} \ \w+ ,? \ each \ (?: with | holding | has | holds | of ) \ {_N}
+      {_N} \ (?: rows | columns | groups | stacks ) \ (?: of | with | and | by ) \ {_N}   # "3 rows of 5"
+    | \b each \ of \ the \ {_N} \ (?: \w+\ ){{1,2}} (?: holds | has | contains ) \ {_N}
+    | {_N} \ pairs \ of \b
+    | {_N} \ \w+ [,.]? \ (?: and\ )? each \ (?: \w+\ )? (?: with | holding | has | holds | of ) \ {_N}
     """,
     re.VERBOSE,
 )
-_COUNTED_OFF = re.compile(r"\b1, 2, (?:\d+, )*(?:and )?(\d+)\W*$")
+_COUNTED_OFF = re.compile(r"\b1, 2, (?:\d+, )*(?:and )?(\d+)\b")
 _IN_THE_PICTURE = re.compile(rf"\bthere (?:are|is) {_N} [a-z -]{{1,30}} in th(?:e|is) (?:image|picture|photo)\W*$")
+_NONE_AT_ALL = re.compile(r"\bno (?!other|more|further|additional)[a-z]+s (?:are visible )?anywhere\b")
 _OPENING = re.compile(rf"\b{any_of('there_are there_is see count counted shows contains find')} {_N}")
 
 # Words after which what was named need not be what is counted.
@@ -56,7 +59,7 @@ _LEAVES_OUT = re.compile(
     re.VERBOSE,
 )
 _SELECTS = re.compile(r"\b(?:only|of (?:these|those|which|them)|among|out of|but|however|the rest|others are)\b")
-_GAPS = re.compile(r"(?<!no )\b(?:gaps?|empty|missing|gone|eaten|taken|extra|single|half)\b")
+_GAPS = re.compile(r"\b(?:gaps?|empty|missing|gone|eaten|taken|extra|single|half|odd|lone|spare|loose)\b")
 _ADDS = re.compile(r"(?<!no )\b(?:plus|another|also(?! \w+ed)|more|additional\w*|in addition|as well)\b")
 _MULTIPLIES = re.compile(
     rf"\b{any_of('each every per pairs? couple dozen both twice times x trio triplets twins quartet item_of')}\b"
@@ -98,7 +101,8 @@ def counting_contradicts(reasoning: str, answer: str) -> bool:
     total = int(answer)
     if _multiplies_wrongly(in_digits(prose(reasoning)), total):
         return True
-    text = _LABEL.sub("item", in_digits(prose(reasoning)))
+    text = _LABEL.sub("item", in_digits(_A_PRONOUN.sub("item", prose(reasoning))))
+    text = re.sub(r"(?<!half )\ba dozen\b", "12", text)
     text = re.sub(rf"\banswer(?: is|:) {total}\b", "", text)
     text = re.sub(r"(?m)^( *)(?=[a-z]+ \d+: \D*$)", r"\1- ", text)  # "sheep 2: by the tree" is an item too
     if _adds_up_wrongly(text) or _states_another_total(text, total):
@@ -123,10 +127,11 @@ def _adds_up_wrongly(text: str) -> bool:
 def _multiplies_wrongly(text: str, total: int) -> bool:
     """As in "3 rows of 5" for 12, where no other number or exception could make up the difference."""
     grid = _GRID.search(text)
-    if not grid or set(_numbers(_GRID.sub("", text, 1))) - {total}:
+    if not grid or set(_numbers(re.sub(r"\b1 (?:for|on|at)\b", "", _GRID.sub("", text, 1)))) - {total}:
         return False
+    text = re.sub(r"\b(?:no|without) [a-z ]+", "", text)
     has_exceptions = any(pattern.search(text) for pattern in (_ADDS, _LEAVES_OUT, _SELECTS, _GAPS))
-    groups, each = map(int, filter(None, grid.groups()))
+    groups, each = [*map(int, filter(None, grid.groups())), 2][:2]  # a pair names no second number
     return total not in (groups * each, groups) and not has_exceptions
 
 
@@ -219,9 +224,15 @@ def _prose_disagrees(text: str, total: int) -> bool:
     is_stated = total in _numbers(text)
     if (closing := _IN_THE_PICTURE.search(text)) and int(closing[1]) != total and not is_stated:
         return True
-    if text.count("1, 2, ") == 1 and (last := _COUNTED_OFF.search(text)) and len(sentences(text)) == 1:
+    if (last := _COUNTED_OFF.search(text)) and not _numbers(text.replace(last[0], "")) and not _ONE.search(text):
         return int(last[1]) != total
+    if re.match(r"(?:there is )?only 1 \w+ is (?:visible|present)", text) and _numbers(text) == [1] and total > 1:
+        return not _ADDS.search(text)
+    if total and _NONE_AT_ALL.search(text) and not _numbers(text) and "else" not in text:
+        return True
     text = _TOTAL.sub("", text)
+    if _cannot_reach(text, total):
+        return True
     if (_LEAVES_OUT.search(text) or _SELECTS.search(text)) and not 0 < sum(_numbers(text)) < total:
         return False
 
@@ -230,6 +241,11 @@ def _prose_disagrees(text: str, total: int) -> bool:
     if len(named) == 1 and len(sentences(text)) <= 2 and not _ADDS.search(text.replace("another", "")):
         if len(named[0]) < total and _numbers(text) in ([], [total]) and not _MULTIPLIES.search(text):
             return True
+
+    # "A white one is here, a brown one there and a grey one beyond" names three, with no number.
+    clauses = re.split(r",? and |, ", sentences(text)[0]) if sentences(text) else []
+    if len(clauses) > 2 and len(sentences(text)) == 1 and all(re.match(r"an? \w+ 1 ", c) for c in clauses[1:]):
+        return len(clauses) != total
 
     # "One is here, another there, and a third beyond" cannot be fewer than three.
     ranks = [rank for rank, word in enumerate(_ORDINALS, 2) if re.search(rf"\ba {word}\b(?! of)", text)]
@@ -242,10 +258,27 @@ def _prose_disagrees(text: str, total: int) -> bool:
     if _MULTIPLIES.search(text) or not (len(numbers) > 1 or (_OPENING.search(text) and not is_stated)):
         return False
 
-    # Some run of the numbers must come to the total, as others may be of other things. "Another" may add one.
+    # Some of the numbers must come to the total, as others may be of other things. "Another" may add one.
     ones = len(_ONE.findall(re.sub(r":.*", "", text) if len(numbers) == 1 else text))
-    runs = {run for start in range(len(numbers)) for run in accumulate(numbers[start:])}
+    runs = {0}
+    for number in numbers + [1] * len(ranks):
+        runs |= {run + number for run in runs}
+    if re.search(r"\b(?:another \d+|\d+ more)\b\D*$", text):  # the last number adds to the others
+        runs = set(accumulate(reversed(numbers)))
     return total not in runs and not 0 < total - sum(numbers) <= ones
+
+
+def _cannot_reach(text: str, total: int) -> bool:
+    """Whether no way of adding and subtracting the numbers, and the things named singly, gives the total."""
+    numbers = _numbers(text)[:12]
+    if not numbers or _MULTIPLIES.search(text) or re.search(r"\b(?:several|some|many|few|group|half|others?)\b", text):
+        return False
+    if len(numbers) == 1 and "another" not in text:
+        return False
+    reachable = {0}
+    for number in numbers + [1] * len(_ONE.findall(text)):
+        reachable = {value + sign * number for value in reachable for sign in (-1, 0, 1)}
+    return total not in reachable
 
 
 def _named_singly(sentence: str) -> list[str]:

@@ -18,6 +18,10 @@ _SPELLINGS = (
     (r"\b(?:lower|bottom)[- ](left|right)(?:-hand)?", r"bottom \1"),
     (r"\bupper\b|\bfirst(?= row)", "top"),
     (r"\blower\b|\bsecond(?= row)", "bottom"),
+    (r"\btl ?[=:] ?(?:tile )?", "top left: tile "),
+    (r"\btr ?[=:] ?(?:tile )?", "top right: tile "),
+    (r"\bbl ?[=:] ?(?:tile )?", "bottom left: tile "),
+    (r"\bbr ?[=:] ?(?:tile )?", "bottom right: tile "),
     (r"\brow 1(?=:)", "top row"),
     (r"\brow 2(?=:)", "bottom row"),
     (r"\b(?:image|piece|tile) ?([1-4])\b", r"tile \1"),
@@ -36,6 +40,15 @@ _SPELLINGS = (
     (r"(?m)^\| (top|bottom)(?: row)? \| (?:tile )?([1-4])\b[^|]*\| (?:tile )?([1-4])\b.*", r"\1 row: tile \2, tile \3"),
     (r"(?m)^\| (?:tile )?([1-4]) \|(?:[^|\n]*\|)* ((?:top|bottom) (?:left|right)) \|$", r"tile \1: \2"),
     (r"([1-4]) ?& ?([1-4])\s*\\+\s*([1-4]) ?& ?([1-4])", r"[[\1, \2], [\3, \4]]"),
+    # A place that closes a tile's description, and all four places at once.
+    (r"\b(tile \d)(?:(?!tile)[^.\n]){1,120}(?::| -| ->|, so) ((?:top|bottom) (?:left|right))(?=\.|$|\n)", r"\1: \2"),
+    (
+        r"(?<![\w-])clockwise from the top left\b[^.\d]*(\d)[^.\d]+(\d)[^.\d]+(\d)[^.\d]+(\d)",
+        r"[[\1, \2], [\4, \3]]",
+    ),
+    (r"\breading order\b[^.\d]{0,40}(\d)[^.\d]{1,10}(\d)[^.\d]{1,10}(\d)[^.\d]{1,10}(\d)", r"[[\1, \2], [\3, \4]]"),
+    (r"\b(left|right|top|bottom) half,? in (tile \d) and (tile \d)", r". \2 is on the \1. \3 is on the \1"),
+    (r"\bno (?:tile needs|tiles need) to (?:move|be moved)|\bnothing (?:has|needs) to move", "[[1, 2], [3, 4]]"),
     # A heading joins its first line.
     (r"(?m)^( *(?:\d\. |- |step \d: )?(?:top|bottom)[a-z ]{0,20})(?:[:.]?\n *(?:- )?|\. )(?=tile)", r"\1: "),
 )
@@ -79,7 +92,8 @@ _PLACE_THEN_TILE = re.compile(
     (?: {_SIGN} | \ \(                                                          # "top left: Tile 3"
       | ,? \ {_ADVERB} (?: {_IS} | {_BELONGS} | holds | contains | has | gets | consists\ of | we\ (?:have|place|put) )
         \ {_ADVERB} (?: (?: occupied | filled | taken | formed | held | made\ up ) \ (?: by | with | of ) \ | to\ )? )
-    {_TILE} (?! 's ) (?: (?: ,\ |\ and\ |,\ then\ |\ then\ |\ followed\ by\  ) {_TILE} (?= $ | , | \) | \ and ) )?
+    {_TILE} (?! 's ) (?: (?: ,\ |\ and\ |,\ then\ |\ then\ |\ followed\ by\  ) {_TILE} 
+      (?= $ | , | \) | \ \( | \ and ) )?
     """,
     re.VERBOSE,
 )
