@@ -14,8 +14,8 @@ T = TypeVar("T")
 SLICE = 2**24  # elements in the widest tensor that one slice of a prefill or of the logits may make
 OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory|not enough memory|Invalid buffer size")
 REMEDY = (
-    "These help: --quantize nf4, --lora language, --checkpointing, "
-    "and a lower --max-pixels, --retention-pixels, --max-new-tokens or --rank."
+    "These help: --lora language, and a lower --max-pixels, --retention-pixels, --max-new-tokens or --rank; "
+    "also --quantize nf4 and --checkpointing, which are on by default on a GPU."
 )
 _MARGIN = 2**28  # bytes of a card that are left to the driver and the desktop
 _WITHOUT_A_CARD = 2**31  # bytes to plan with. A fixed figure, so that a CPU's batches are the same in every run

@@ -10,15 +10,33 @@ import torch
 import tyro
 
 import records
-from legacy.terms import Term, backward
+from engine.step import Step
 from loading import this_hardware
 from mini import blank
 from mini.lessons import fingerprint, lessons
+from objectives import surprise
 from policy import Policy
 from settings import MINI, defaults_for
 from terminal import guarded, progress, say
 
 SAVE_EVERY = 100  # steps
+
+
+def _backward(policy: Policy, number: int) -> float:
+    """Leave the gradient of one batch of lessons on the weights, and return its loss."""
+    batch = lessons(number)
+    step = Step(policy, number)
+    step.size = policy.settings.micro_batch
+    policy.model.zero_grad()
+
+    total = 0.0
+    for x, y in step.micro_batches([prompt for prompt, _ in batch], [policy.tokens(text) for _, text in batch]):
+        # Between a mean over tokens and one over responses, so that one-word answers are not drowned out.
+        weights = torch.tensor([len(ids) ** -0.5 / len(batch) for ids in y for _ in ids])
+        loss = (surprise(policy, x, y) * weights).sum()
+        loss.backward()
+        total += loss.item()
+    return total
 
 
 def main(steps: int = 3600, lr: float = 3e-3, out: Path = MINI, work: Path = Path("runs/pretraining")) -> None:
@@ -54,11 +72,8 @@ def main(steps: int = 3600, lr: float = 3e-3, out: Path = MINI, work: Path = Pat
 
     losses = []
     for step in progress(range(start, steps), "pretrain"):
-        batch = [(prompt, policy.tokens(response)) for prompt, response in lessons(step)]
-        # Between a mean over tokens and one over responses, so that one-word answers are not drowned out.
-        terms = [Term(prompt, ids, len(ids) ** -0.5 / len(batch)) for prompt, ids in batch]
         with torch.autocast("cpu", enabled=this_hardware(defaults_for("mini")).dtype == "bfloat16"):
-            losses.append(backward(policy, terms))
+            losses.append(_backward(policy, step))
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         for optimizer, share in optimizers.items():
             optimizer.param_groups[0]["lr"] = share * lr * min((step + 1) / 100, 1, 2 * (1 - step / steps))
