@@ -58,7 +58,7 @@ _NAMES_AN_INPUT = rf"""
     | {_START} (?: reference | draft | hint | feedback ) \ ? :
     | \b (?: according\ to | based\ on | from | see | matches ) \ (?: reference | hint | draft ) \b
     | \b ground [ -]? truth | \b answer \ key | \b gold \ (?: answer | label ) | \b (?: model | worked ) \ {_WRITING}
-    | \b (?: sample | example | student's | user's ) \ (?: answer | solution | response ) \b
+    | \b (?: sample | example | student's | user's ) \ (?: answer | solution | response | reading ) \b
     | \b (?: a | with | using ) \ hints? \ (?: that\ (?:the\ {_EITHER}|there\ are) | {_HANDED} )
     | \b as \ hinted \b (?! \ (?:at\ )? by ) | \b hinted \ {_EITHER}
     | \b (?: the | your | this ) \ feedback \b
@@ -120,6 +120,8 @@ _NAMES_AN_EARLIER_ATTEMPT = rf"""
       | {_WORD}{{1,5}} (?:before|earlier) [.,] )
     | \b (?: not | instead\ of ) \ [\d:]+ ,? \ as \ {_WORD}? (?: previously | earlier | before ) | \b this \ version \b
     | \b my \ attempt \b | \b what \ (?: went | was ) \ wrong \b
+    | \b as \ (?: i | we ) \ had \ (?: written | said | stated | claimed ) | \b what \ changed \b
+    | \b (?: errors? | mistakes? ) \ (?: removed | fixed ) | \b stand-?alone \ (?: version | {_WRITING} )
     | \b what \ (?: i | we ) \ (?: said | wrote | thought | claimed | had ) \b
     | {_START} this \ time ,? \ (?: i | we | let ) \b | \b (?: \w+ly | right ) \ this \ time \b
     | \b (?: missed | overlooked | omitted | left\ out ) \ {_WORD}? (?: earlier | before | previously | initially )

@@ -8,7 +8,18 @@ from wording.spelling import BOX, STYLE, last_box
 MAX_PROSE = 20_000  # characters, more than the longest response; the bound keeps every pattern quick
 _MARKUP = re.compile(r"\\[()\[\]]|[*_`#${}\"“”]")
 _ROMAN = "i ii iii iv v vi vii viii ix x xi xii".split()
-_SIGNS = {"’": "'", "–": "-", "—": " - ", "•": "-", "→": "->", "×": " x ", "\\times": " x ", "\r": "", "\t": "    "}
+_SIGNS = {
+    "’": "'",
+    "–": "-",
+    "—": " - ",
+    "•": "-",
+    "→": "->",
+    "×": " x ",
+    "\\times": " x ",
+    "\\cdot": " x ",
+    "\r": "",
+    "\t": "    ",
+}
 
 
 def any_of(words: str) -> str:

@@ -24,7 +24,7 @@ _HAND = re.compile(
     rf"""
       \b (?: (?: {_LOOK} | hours? | minutes? | seconds? ) \)? ,? [ -] \(? (?: and\ )? ){{1,4}}
       (?: hand | needle | pointer ) \b                                  # "the short, thick hand"
-    | (?: ^ | (?<=[-.)|]\ ) ) (?: hour | minute | second ) s? (?= : | \ \| | \ -> )  # a heading: "- Minutes:"
+    | (?: ^ | (?<=[-.)|]\ ) ) (?: hour | minute | second ) s? (?= : | \ \| | \ -> | $ )  # "- Minutes:"
     | (?: ^ | (?<=^\ ) ) (?: hour | minute | second ) s? (?= \ = )              # an equation: "minutes = 45"
     | (?<= the\ ) (?: hour | minute | second ) (?= \ (?: at | on | points | between | near | just ) \b )
     """,
@@ -37,6 +37,7 @@ _AS_A_LANDMARK = re.compile(
 
 _WORKING = re.compile(r"(?:(?<=[=,] )|(?<=at |is |so ))\(?\d+(?:\)? ?[-+x−] ?\(?\d+)+\)? = ")  # "at 9 x 5 = 45"
 _IN_NUMBERS = {
+    r" ?\^ ?\\circ": "°",
     r"\bthe needle\b": "the second hand",
     r"\bstraight up\b": "at 12",
     r"\bstraight down\b": "at 6",
@@ -71,7 +72,7 @@ _POSITION = re.compile(
       \b between \ {_NUMBER} [^,.;\n\d]{{0,16}}? (?: \( [^)]{{0,20}} \) \ )? and \ {_NUMBER}
     | \b way \ from \ {_NUMBER} \ (?: to | towards? ) \ {_NUMBER}
     | \b (?: (\d) \ {_TICKS} e?s? \ )? ( {_PAST} | {_SHORT_OF} ) \ {_NUMBER}
-    | ( \b {_EXACTLY} \ (?: at | on | to ) | \b {_NEAR} | \b {_AT} | ^: | -> ) \ {_NUMBER}
+    | ( \b {_EXACTLY} \ (?: at | on | to ) | \b {_NEAR} | \b {_AT} | ^: | -> | ^\ \| ) \ {_NUMBER}
       (?! \ {_TICKS} e?s? \ (?: {_PAST} | {_SHORT_OF} ) | \ (?: degrees | thirds? | quarters? | fifths? | of ) \b )
     """,
     re.VERBOSE,

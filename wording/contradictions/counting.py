@@ -14,14 +14,16 @@ _ITEM = re.compile(r"( *)(?:(\d{1,3})[.)]|-) (.*)")
 _GROUPS = any_of("rows? columns? groups? sides? clusters? shelves lines areas parts kinds types")
 _LABEL = re.compile(
     rf"""
-      \b {any_of("step row column group numbered no[.] shelf layer level")} \ \d+
+      \b (?! numbered\ \d+ ,?\ (?:\d|and) ) {any_of("step row column group numbered no[.] shelf layer level")} \ \d+
     | (?<! the\ ) \b {any_of("gate platform lane aisle table room route track bay seat page number")} \ \d+
     | \b \d+ [ -] (?: {_GROUPS} | o'clock | pointed | points | legs ) \b
+    | \b numbered \ (?: \d+ ,? \ )+ and \ \d+
     | \b 1 \ (?: by\ 1 | at\ a\ time | another )
     | \( \d+ , \ ? \d+ \)
     """,
     re.VERBOSE,
 )
+_A_PAIR = re.compile(r"\b[Aa] pair of (?!\w*(?:glasses|scissors|pants|jeans|shorts|shoes|socks|boots|gloves|skis))")
 _A_PRONOUN = re.compile(r"\b(?:the|this|that|each|which) (?:[a-z-]+ )??one\b")
 _SUM = re.compile(r"(?<![\d.])((?:\d{1,4}[a-z ()]{0,30}\+ ?){1,30}\d{1,4})[a-z ()]{0,30}= ?(\d{1,4})")
 _TOTAL = re.compile(
@@ -84,6 +86,7 @@ _STEP = re.compile(
 )
 _ABRIDGED = re.compile(r" *(?:\d+-\d+[.):]|\.\.\.)")  # "3-7. Five children"
 _CLOSING = re.compile(r"^(?:so|therefore|thus|in total|altogether|no other|nothing)\b|^(?:\w+ )?total\b|\d ?=")
+_SUMS_ALL = re.compile(r"\b(?:adding|summing|sum of) (?:up )?(?:all|the|these|them)\b")
 _ORDINALS = ("second", "third", "fourth", "fifth", "sixth")
 _ONE = re.compile(r"\b(?:an?|another|the (?:other|last)|second|third|fourth|fifth)\b")
 
@@ -101,6 +104,7 @@ def counting_contradicts(reasoning: str, answer: str) -> bool:
     total = int(answer)
     if _multiplies_wrongly(in_digits(prose(reasoning)), total):
         return True
+    reasoning = _A_PAIR.sub("2 ", reasoning) if not re.search(r"\b(?:each|pairs)\b", reasoning) else reasoning
     text = _LABEL.sub("item", in_digits(_A_PRONOUN.sub("item", prose(reasoning))))
     text = re.sub(r"(?<!half )\ba dozen\b", "12", text)
     text = re.sub(rf"\banswer(?: is|:) {total}\b", "", text)
@@ -127,11 +131,14 @@ def _adds_up_wrongly(text: str) -> bool:
 def _multiplies_wrongly(text: str, total: int) -> bool:
     """As in "3 rows of 5" for 12, where no other number or exception could make up the difference."""
     grid = _GRID.search(text)
-    if not grid or set(_numbers(re.sub(r"\b1 (?:for|on|at)\b", "", _GRID.sub("", text, 1)))) - {total}:
+    if not grid:
+        return False
+    groups, each = [*map(int, filter(None, grid.groups())), 2][:2]  # a pair names no second number
+    others = _numbers(re.sub(r"\b1 (?:for|on|at)\b", "", _GRID.sub("", text, 1)))
+    if set(others) - {total, groups, each, groups * each}:
         return False
     text = re.sub(r"\b(?:no|without) [a-z ]+", "", text)
     has_exceptions = any(pattern.search(text) for pattern in (_ADDS, _LEAVES_OUT, _SELECTS, _GAPS))
-    groups, each = [*map(int, filter(None, grid.groups())), 2][:2]  # a pair names no second number
     return total not in (groups * each, groups) and not has_exceptions
 
 
@@ -226,7 +233,11 @@ def _prose_disagrees(text: str, total: int) -> bool:
         return True
     if (last := _COUNTED_OFF.search(text)) and not _numbers(text.replace(last[0], "")) and not _ONE.search(text):
         return int(last[1]) != total
-    if re.match(r"(?:there is )?only 1 \w+ is (?:visible|present)", text) and _numbers(text) == [1] and total > 1:
+    if (
+        re.match(r"(?:there is only 1|only 1 \w+ (?:is|appears|can be))\b", text)
+        and _numbers(text) == [1]
+        and total > 1
+    ):
         return not _ADDS.search(text)
     if total and _NONE_AT_ALL.search(text) and not _numbers(text) and "else" not in text:
         return True
@@ -239,7 +250,9 @@ def _prose_disagrees(text: str, total: int) -> bool:
     # "I see a drum, a doll and a ball", with or without a number before it.
     named = [parts for sentence in sentences(text) if (parts := _named_singly(sentence))]
     if len(named) == 1 and len(sentences(text)) <= 2 and not _ADDS.search(text.replace("another", "")):
-        if len(named[0]) < total and _numbers(text) in ([], [total]) and not _MULTIPLIES.search(text):
+        count = len(named[0])
+        differs = count < total or (count > total and _all_alike(named[0]))
+        if differs and _numbers(text) in ([], [total]) and not _MULTIPLIES.search(text):
             return True
 
     # "A white one is here, a brown one there and a grey one beyond" names three, with no number.
@@ -265,6 +278,8 @@ def _prose_disagrees(text: str, total: int) -> bool:
         runs |= {run + number for run in runs}
     if re.search(r"\b(?:another \d+|\d+ more)\b\D*$", text):  # the last number adds to the others
         runs = set(accumulate(reversed(numbers)))
+    if _SUMS_ALL.search(text) and len(numbers) > 2 and not ones:
+        runs = {sum(numbers), sum(numbers[:-1]), sum(numbers[1:])}
     return total not in runs and not 0 < total - sum(numbers) <= ones
 
 
@@ -281,8 +296,13 @@ def _cannot_reach(text: str, total: int) -> bool:
     return total not in reachable
 
 
+def _all_alike(parts: list[str]) -> bool:
+    """Whether "a red kite" and "a blue kite" name one kind of thing, so that none is there to be left out."""
+    return len({part.split()[-1] for part in parts}) == 1 and not re.search(r"\b(?:toy|painted|fake)\b", str(parts))
+
+
 def _named_singly(sentence: str) -> list[str]:
     """The parts of "...: a drum, a doll and a ball", if it is such a sentence."""
-    listing = re.search(r"(?::|\bsee|\bthere is) (an? .*)", sentence)
+    listing = re.search(r"(?::|\bsee|\bthere is) (an? .*?)(?:,? and no (?:more|others?))?$", sentence)
     parts = re.split(r",? and |, ", listing[1].strip(" ,")) if listing else []
     return parts if len(parts) > 1 and all(re.match(r"(?:an?|another) ", part) for part in parts) else []

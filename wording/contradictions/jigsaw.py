@@ -28,6 +28,7 @@ _SPELLINGS = (
     (r"\b(?:images|pieces|tiles) ([1-4]) (?:and|&) ([1-4])\b", r"tile \1 and tile \2"),
     (r"\b(?:beneath|underneath|under)\b", "below"),
     (r"\b(?:on top of|atop)\b", "above"),
+    (r"\bthey (?:make|form|are) the(?= top| bottom)", "they belong in the"),
     (r"\b(?:would|should|must|has to|needs to) (be|go|sit|lie)\b(?= (?:in |at )?the| above| below)", r"must be"),
     (r"\b(tile \d), (?:with|which|showing|containing) (?:(?!tile)[^.\n]){0,80}?, (?=is |sits |lies )", r"\1 "),
     (r"\b(top|bottom) row: \[([1-4]), ?([1-4])\]", r"\1 row: tile \2, tile \3"),
@@ -69,7 +70,7 @@ _IN_THE_GRID = rf"""{_PLACE} (?: \ {_SLOT} )?+ {_OF_THE_PICTURE}?+
 _TO_THE = r"(?: (?: in | at | on | to | into | as | for ) \ )? (?: the\ )?"
 _ADVERB = r"(?: (?: \w+ly | therefore | thus | then | also | best | just ) \ )?"
 _BELONGS = any_of(r"""belongs? go goes fits? placed positioned occup(?:y|ies) forms? takes? completes? fills? must_be
-    should_be has_to_be corresponds? make_up
+    should_be has_to_be corresponds? make_up make
     (?:places?|placing|puts?|putting|making|makes|marks|marking)_(?:it|them)""")
 _IS = any_of("is are sits? lies? stands? comes? be")
 _SIGN = r"(?: \ ? (?: : | - | -> | = ) \ )"
@@ -171,7 +172,7 @@ def _places(sentence: str, topic: list[str]) -> Iterator[tuple[list[str], str]]:
                 continue
         if not first and re.match(r"go(?:es)? to ", match[0]) and not re.search(rf"{_SLOT}$", match[0]):
             continue
-        if first and second and len(_CELLS[place]) == 2 and "row" in match[0]:
+        if first and second and len(_CELLS[place]) == 2 and re.search("row|column", match[0]):
             yield from (([first], place), ([second], place))
         elif first:
             yield [tile for tile in (first, second) if tile], place
