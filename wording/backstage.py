@@ -46,7 +46,7 @@ INNOCENT = re.compile(
     | \b tiles? \ (?: \d\ and\ )? \d \ (?: is | are ) \ (?: misplaced | (?:incorrectly|wrongly)\ \w+ )  # by the shuffle
     | \b (?:answer|solution) \ (?:choice|option)s?
     | \b (?:given|provided) \ (?:time \ )? (?:format|form)
-    | \b {any_of("original initial")} \ (?:arrangement|placement|ordering|layout) \b (?! \ (?:was|had|i) \b )
+    | (?<! my\ ) \b {any_of("original initial")} \ (?:arrangement|placement|ordering|layout) \b (?! \ (?:was|had|i) \b )
     """,
     re.VERBOSE,
 )
@@ -119,6 +119,7 @@ _NAMES_AN_EARLIER_ATTEMPT = rf"""
     | \b (?: i | we ) \ had \ (?: assumed | thought | taken | read | counted | put
       | {_WORD}{{1,5}} (?:before|earlier) [.,] )
     | \b (?: not | instead\ of ) \ [\d:]+ ,? \ as \ {_WORD}? (?: previously | earlier | before ) | \b this \ version \b
+    | \b (?: i | we ) \ (?: was | were ) \ shown \b | \b (?: comparing | compared ) \ my \ {_EITHER}
     | \b my \ attempt \b | \b what \ (?: went | was ) \ wrong \b
     | \b as \ (?: i | we ) \ had \ (?: written | said | stated | claimed ) | \b what \ changed \b
     | \b (?: errors? | mistakes? ) \ (?: removed | fixed ) | \b stand-?alone \ (?: version | {_WRITING} )

@@ -38,12 +38,17 @@ _AS_A_LANDMARK = re.compile(
 _WORKING = re.compile(r"(?:(?<=[=,] )|(?<=at |is |so ))\(?\d+(?:\)? ?[-+x−] ?\(?\d+)+\)? = ")  # "at 9 x 5 = 45"
 _IN_NUMBERS = {
     r" ?\^ ?\\circ": "°",
+    r"\bh ?= ?(?=\d)": "hour = ",
+    r"\bm ?= ?(?=\d)": "minute = ",
+    r"\bs ?= ?(?=\d)": "second = ",
+    r"\\q?quad": " ",
+    r"(?m)^(hour|minute|second)s?\n": r"\1 hand: ",  # a heading
     r"\bthe needle\b": "the second hand",
     r"\bstraight up\b": "at 12",
     r"\bstraight down\b": "at 6",
-    r"\b(is|shows|reads) (?:a )?quarter past\b": r"\1 15 minutes past",
-    r"\b(is|shows|reads) (?:a )?quarter to \w+": r"\1 45 minutes past",
-    r"\b(it is|shows|reads) half past\b": r"\1 30 minutes past",
+    r"\b(is|shows?|reads?) (?:a )?quarter past\b": r"\1 15 minutes past",
+    r"\b(is|shows?|reads?) (?:a )?quarter to \w+": r"\1 45 minutes past",
+    r"\b(it is|shows?|reads?) half past\b": r"\1 30 minutes past",
 }
 
 # Clauses that claim nothing: denials, suppositions, and lessons on how a clock works.
@@ -96,7 +101,9 @@ _READS_AS = re.compile(  # "..., which gives 18."
     r" (?:about |approximately )?(\d\d?)(?=\.(?!\d)|$)",
     re.MULTILINE,
 )
-_DEGREES = re.compile(r"\bat (?:about |roughly )?(\d{1,3})(?:\.\d+)? ?(?:°|degrees)(?! (?:past|before|to|from the))")
+_DEGREES = re.compile(
+    r"\bat (?:about |roughly )?(\d{1,3})(?:\.\d+)? ?(?:°|degrees)(?! (?:past|before|to|from the (?!top|12)))"
+)
 _TIME = re.compile(r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d))?")
 
 
@@ -150,8 +157,14 @@ def _misplaces(hand: str, passage: str, values: dict[str, int]) -> bool:
     truth = {"hour": 5 * hour + minute / 12, "minute": minute + second / 60, "second": second}[hand]
     if not claim:
         return bool(angle and 2 < (int(angle[1]) / 6 - truth) % 60 < 58)
-    scales = (5,) if hand == "hour" else (5, 1)
+    names_a_numeral = re.search(r"\b(?:the|number|numeral) \d+$", claim[0]) and max(_numbers_of(claim)) <= 12
+    names_a_tick = re.match(rf"(?:th)?[ -]{_TICKS}", passage[claim.end() :], re.VERBOSE)
+    scales = (5,) if hand == "hour" or (names_a_numeral and not names_a_tick) else (5, 1)
     return not any((truth - low) % 60 <= high - low for scale in scales for low, high in _spans(claim, hand, scale))
+
+
+def _numbers_of(claim: re.Match[str]) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", claim[0])]
 
 
 def _spans(claim: re.Match[str], hand: str, scale: int) -> Iterator[tuple[float, float]]:

@@ -41,6 +41,7 @@ _GRID = re.compile(
     rf"""
       {_N} \ (?: rows | columns | groups | stacks ) \ (?: of | with | and | by ) \ {_N}   # "3 rows of 5"
     | \b each \ of \ the \ {_N} \ (?: \w+\ ){{1,2}} (?: holds | has | contains ) \ {_N}
+    | \b (?: grid | array ) \ of \ {_N} \ (?: by | x ) \ {_N} | {_N} [ -]? (?: by | x ) [ -]? {_N} \ (?: grid | array )
     | {_N} \ pairs \ of \b
     | {_N} \ \w+ [,.]? \ (?: and\ )? each \ (?: \w+\ )? (?: with | holding | has | holds | of ) \ {_N}
     """,
@@ -49,6 +50,12 @@ _GRID = re.compile(
 _COUNTED_OFF = re.compile(r"\b1, 2, (?:\d+, )*(?:and )?(\d+)\b")
 _IN_THE_PICTURE = re.compile(rf"\bthere (?:are|is) {_N} [a-z -]{{1,30}} in th(?:e|is) (?:image|picture|photo)\W*$")
 _NONE_AT_ALL = re.compile(r"\bno (?!other|more|further|additional)[a-z]+s (?:are visible )?anywhere\b")
+_ONLY_ONE = re.compile(r"(?:there is only 1|only 1 \w+ (?:is|appears|can be))\b")
+_THE_REST = re.compile(
+    r"\b\d+ (?:of (?:them|these) |\w+ )?(?:is|are) "
+    r"(?:empty\b|missing\b|[^.]{1,60}\b(?:the rest|the others|the other \d+|the remaining \d+) are\b)"
+)
+_ALL_COUNT = re.compile(r"\b(?:all|both|together|still|includ\w+)\b")
 _OPENING = re.compile(rf"\b{any_of('there_are there_is see count counted shows contains find')} {_N}")
 
 # Words after which what was named need not be what is counted.
@@ -86,7 +93,7 @@ _STEP = re.compile(
 )
 _ABRIDGED = re.compile(r" *(?:\d+-\d+[.):]|\.\.\.)")  # "3-7. Five children"
 _CLOSING = re.compile(r"^(?:so|therefore|thus|in total|altogether|no other|nothing)\b|^(?:\w+ )?total\b|\d ?=")
-_SUMS_ALL = re.compile(r"\b(?:adding|summing|sum of) (?:up )?(?:all|the|these|them)\b")
+_SUMS_ALL = re.compile(r"\b(?:add|adding|summing|sum of) (?:up )?(?:all|the|these|them)\b")
 _ORDINALS = ("second", "third", "fourth", "fifth", "sixth")
 _ONE = re.compile(r"\b(?:an?|another|the (?:other|last)|second|third|fourth|fifth)\b")
 
@@ -106,9 +113,12 @@ def counting_contradicts(reasoning: str, answer: str) -> bool:
         return True
     reasoning = _A_PAIR.sub("2 ", reasoning) if not re.search(r"\b(?:each|pairs)\b", reasoning) else reasoning
     text = _LABEL.sub("item", in_digits(_A_PRONOUN.sub("item", prose(reasoning))))
+    text = re.sub(r"\ba (?:lone|single|solitary)\b", "1", text)
     text = re.sub(r"(?<!half )\ba dozen\b", "12", text)
-    text = re.sub(rf"\banswer(?: is|:) {total}\b", "", text)
+    text = re.sub(rf"\banswer(?: is|:)(?: {total}\b|\s*$)", "", text)
     text = re.sub(r"(?m)^( *)(?=[a-z]+ \d+: \D*$)", r"\1- ", text)  # "sheep 2: by the tree" is an item too
+    if (last_sum := re.search(r"\d ?= ?(\d+)\W*$", text)) and text.count("=") == 1:
+        return int(last_sum[1]) != total or _adds_up_wrongly(text) or _lists_disagree(text.split("\n"), total)
     if _adds_up_wrongly(text) or _states_another_total(text, total):
         return True
 
@@ -137,7 +147,7 @@ def _multiplies_wrongly(text: str, total: int) -> bool:
     others = _numbers(re.sub(r"\b1 (?:for|on|at)\b", "", _GRID.sub("", text, 1)))
     if set(others) - {total, groups, each, groups * each}:
         return False
-    text = re.sub(r"\b(?:no|without) [a-z ]+", "", text)
+    text = re.sub(r"\b(?:no|none|without) [a-z ]+", "", text)
     has_exceptions = any(pattern.search(text) for pattern in (_ADDS, _LEAVES_OUT, _SELECTS, _GAPS))
     return total not in (groups * each, groups) and not has_exceptions
 
@@ -228,25 +238,45 @@ def _totals_of(items: list[str]) -> set[int]:
 
 def _prose_disagrees(text: str, total: int) -> bool:
     """The numbers in running text, or the things that it names one by one, cannot come to the total."""
+    if _says_outright(text, total) not in (None, total):
+        return True
     is_stated = total in _numbers(text)
-    if (closing := _IN_THE_PICTURE.search(text)) and int(closing[1]) != total and not is_stated:
-        return True
-    if (last := _COUNTED_OFF.search(text)) and not _numbers(text.replace(last[0], "")) and not _ONE.search(text):
-        return int(last[1]) != total
-    if (
-        re.match(r"(?:there is only 1|only 1 \w+ (?:is|appears|can be))\b", text)
-        and _numbers(text) == [1]
-        and total > 1
-    ):
-        return not _ADDS.search(text)
-    if total and _NONE_AT_ALL.search(text) and not _numbers(text) and "else" not in text:
-        return True
     text = _TOTAL.sub("", text)
     if _cannot_reach(text, total):
         return True
     if (_LEAVES_OUT.search(text) or _SELECTS.search(text)) and not 0 < sum(_numbers(text)) < total:
         return False
+    return _names_another_number(text, total) or _parts_disagree(text, total, is_stated)
 
+
+def _says_outright(text: str, total: int) -> int | None:
+    """The count, where the text gives it in one of a few whole forms."""
+    numbers = _numbers(text)
+
+    # "There are 2 kites in the image."
+    if (closing := _IN_THE_PICTURE.search(text)) and total not in numbers:
+        return int(closing[1])
+
+    # "1, 2, 3, 4."
+    if (last := _COUNTED_OFF.search(text)) and not _numbers(text.replace(last[0], "")) and not _ONE.search(text):
+        return int(last[1])
+
+    # "Only one bear is visible", and "no bears anywhere".
+    if _ONLY_ONE.match(text) and numbers == [1] and not _ADDS.search(text):
+        return 1
+    if _NONE_AT_ALL.search(text) and not numbers and "else" not in text:
+        return 0
+
+    # "Six birds. One is a swan, and the rest are ducks." Either kind may be the one asked for.
+    if (split := _THE_REST.search(text)) and len(numbers) in (2, 3) and _numbers(text[: split.start()]) == numbers[:1]:
+        whole, part = numbers[:2]
+        if whole > part and total != part and not _ADDS.search(text) and not _ALL_COUNT.search(text[split.end() :]):
+            return whole - part
+    return None
+
+
+def _names_another_number(text: str, total: int) -> bool:
+    """Whether the things that it names one by one are more or fewer than the total."""
     # "I see a drum, a doll and a ball", with or without a number before it.
     named = [parts for sentence in sentences(text) if (parts := _named_singly(sentence))]
     if len(named) == 1 and len(sentences(text)) <= 2 and not _ADDS.search(text.replace("another", "")):
@@ -255,32 +285,43 @@ def _prose_disagrees(text: str, total: int) -> bool:
         if differs and _numbers(text) in ([], [total]) and not _MULTIPLIES.search(text):
             return True
 
-    # "A white one is here, a brown one there and a grey one beyond" names three, with no number.
-    clauses = re.split(r",? and |, ", sentences(text)[0]) if sentences(text) else []
-    if len(clauses) > 2 and len(sentences(text)) == 1 and all(re.match(r"an? \w+ 1 ", c) for c in clauses[1:]):
-        return len(clauses) != total
+    # "A white one is here, a brown one there and a grey one beyond."
+    if len(sentences(text)) == 1:
+        clauses = re.split(r",? and |, ", text)
+        if len(clauses) > 2 and all(re.match(r"an? \w+ 1 ", clause) for clause in clauses[1:]):
+            return len(clauses) != total
 
     # "One is here, another there, and a third beyond" cannot be fewer than three.
-    ranks = [rank for rank, word in enumerate(_ORDINALS, 2) if re.search(rf"\ba {word}\b(?! of)", text)]
-    if ranks and max(ranks) > total and not _SELECTS.search(text) and not re.search(r"\b(?:could|might|like)\b", text):
-        return True
+    in_doubt = _SELECTS.search(text) or re.search(r"\b(?:could|might|like)\b", text)
+    return max(_ranks(text), default=0) > total and not in_doubt
 
+
+def _ranks(text: str) -> list[int]:
+    """Of the things that are named by their turn: "a third", "the fourth is"."""
+    pattern = r"\ba {0}\b(?! of)|\bthe {0}(?: and last)? (?:is|sits|stands|lies)\b"
+    return [rank for rank, word in enumerate(_ORDINALS, 2) if re.search(pattern.format(word), text)]
+
+
+def _parts_disagree(text: str, total: int, is_stated: bool) -> bool:
+    """Whether the subtotals do not come to the total."""
     # A total that opens its own breakdown is no part of it: "6 cats: 3 on the left and 2 on the right".
     text = re.sub(rf"\b{total} [a-z ]{{1,50}}:(?=[^.]{{0,200}}\d[^.]{{0,200}}\d)", "", text)
     numbers = _numbers(text)[:50]
     if _MULTIPLIES.search(text) or not (len(numbers) > 1 or (_OPENING.search(text) and not is_stated)):
         return False
 
-    # Some of the numbers must come to the total, as others may be of other things. "Another" may add one.
+    # Any of the numbers may be of other things, unless the text adds them all, or adds the last to those before.
+    sums = {0}
+    for number in numbers + [1] * len(_ranks(text)):
+        sums |= {earlier + number for earlier in sums}
+    if re.search(r"\b(?:another \d+|\d+ more)\b\D*$", text):
+        sums = set(accumulate(reversed(numbers)))
+    elif _SUMS_ALL.search(text) and not _ranks(text):
+        sums = {sum(numbers)} | {number for number in numbers if 2 * number == sum(numbers)}  # the sum may be there too
+
+    # "Another" may add one.
     ones = len(_ONE.findall(re.sub(r":.*", "", text) if len(numbers) == 1 else text))
-    runs = {0}
-    for number in numbers + [1] * len(ranks):
-        runs |= {run + number for run in runs}
-    if re.search(r"\b(?:another \d+|\d+ more)\b\D*$", text):  # the last number adds to the others
-        runs = set(accumulate(reversed(numbers)))
-    if _SUMS_ALL.search(text) and len(numbers) > 2 and not ones:
-        runs = {sum(numbers), sum(numbers[:-1]), sum(numbers[1:])}
-    return total not in runs and not 0 < total - sum(numbers) <= ones
+    return total not in sums and not 0 < total - sum(numbers) <= ones
 
 
 def _cannot_reach(text: str, total: int) -> bool:

@@ -31,7 +31,7 @@ _SPELLINGS = (
     (r"\bthey (?:make|form|are) the(?= top| bottom)", "they belong in the"),
     (r"\b(?:would|should|must|has to|needs to) (be|go|sit|lie)\b(?= (?:in |at )?the| above| below)", r"must be"),
     (r"\b(tile \d), (?:with|which|showing|containing) (?:(?!tile)[^.\n]){0,80}?, (?=is |sits |lies )", r"\1 "),
-    (r"\b(top|bottom) row: \[([1-4]), ?([1-4])\]", r"\1 row: tile \2, tile \3"),
+    (r"\b(top|bottom) row(?::| is| =) \[([1-4]), ?([1-4])\]", r"\1 row: tile \2, tile \3"),
     (r"\b(tile \d) and (tile \d),? \(?from left to right", r"\1, \2,"),
     (r"\bin (tile \d) (is (?:to the (?:left|right) of|above|below)) [a-z' ]{1,30} in (?=tile)", r". \1 \2 "),
     (r"\bpart of the (?=top|bottom)", "in the "),
@@ -50,6 +50,13 @@ _SPELLINGS = (
     (r"\breading order\b[^.\d]{0,40}(\d)[^.\d]{1,10}(\d)[^.\d]{1,10}(\d)[^.\d]{1,10}(\d)", r"[[\1, \2], [\3, \4]]"),
     (r"\b(left|right|top|bottom) half,? in (tile \d) and (tile \d)", r". \2 is on the \1. \3 is on the \1"),
     (r"\bno (?:tile needs|tiles need) to (?:move|be moved)|\bnothing (?:has|needs) to move", "[[1, 2], [3, 4]]"),
+    (r"\bneeds? no rearranging|\bno rearrang\w+ is needed", "[[1, 2], [3, 4]]"),
+    (r"(?m)^ *([1-4]),? ([1-4])\n *([1-4]),? ([1-4])$", r"[[\1, \2], [\3, \4]]"),
+    (r"\bthe (left|right) (?:side|half)(?: of the \w+)? (?=is made|consists|is formed)", r"the \1 column "),
+    (r"\bis made of\b", "consists of"),
+    (r"\bin (?=tile \d (?:takes|belongs|goes) (?:in |at )?the (?:top|bottom) (?:left|right))", ". "),
+    (r"\b(?:place|put) (tile \d) (?:at|in) the\b", r"\1 goes in the"),
+    (r"\bis left for\b", "goes in"),
     # A heading joins its first line.
     (r"(?m)^( *(?:\d\. |- |step \d: )?(?:top|bottom)[a-z ]{0,20})(?:[:.]?\n *(?:- )?|\. )(?=tile)", r"\1: "),
 )
