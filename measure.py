@@ -23,6 +23,9 @@ Snapshot = dict[str, Any]  # how the model does at one moment, prompt by prompt
 Figures = dict[str, Any]  # a part of metrics.json
 
 
+# `Scores` holds a score for each prompt, so a difference is paired. `estimate` gives a mean, with its interval.
+
+
 def gain(before: Scores, after: Scores) -> Figures:
     """Eq. 1. Gain is accuracy on the new task, after minus before."""
     return estimate("before", before) | estimate("after", after) | estimate("gain", after - before)
@@ -47,7 +50,7 @@ def compare(before: Snapshot, after: Snapshot, questions: Sequence[Question], ne
         return forgetting(old.only(skills), new.only(skills)) if skills else None
 
     # The paper's benchmarks share nothing with its tasks, so it is far forgetting that compares with its figures.
-    prior = forgetting(old, new) | estimate("kl", pooled(after["kl"]), unit=1)
+    prior = forgetting(old, new) | estimate("kl", pooled(after["kl"]), unit=1)  # in nats, not percent
     prior["near"] = forgetting_of([skill for skill in old if skill in near])
     prior["far"] = forgetting_of([skill for skill in old if skill not in near])
     prior["skills"] = {skill: {**(forgetting_of([skill]) or {}), "near": skill in near} for skill in old}
@@ -106,4 +109,4 @@ def scores(snapshot: Snapshot, questions: Sequence[Question]) -> Figures:
     return {"tasks": tasks, "prior": prior}
 
 
-keep_released_names(__name__)
+keep_released_names(__name__)  # for older imports; no part of the method

@@ -3,11 +3,11 @@
 The model is Qwen2.5-VL or the miniature, frozen, with a LoRA adapter (low-rank adaptation: a small trained product B A
 beside each weight matrix). Loading it, and turning prompts into tensors, are in its base class, engine/model.py.
 
-There are three ways to sample, each built on the one before:
+There are three ways to sample, and `_decode` is at the heart of each:
 
-    continue_batch   one batch, from start to end. Read this one
-    generate         any number of prompts, in a batch that is kept full. For a training step
-    sample           the same, stored, under a progress bar. For everything else
+    continue_batch   one batch, from start to end. The plain version: read this one
+    generate         the fast version, which keeps the batch full, and is tested against it. For a training step
+    sample           `generate`, stored, under a progress bar. For everything else
 """
 
 from collections.abc import Callable, Sequence
@@ -57,7 +57,7 @@ class Policy(Model):
             **sampling,
             repetition_penalty=1.0,
             eos_token_id=self.stops,
-            pad_token_id=self.stops[1],
+            pad_token_id=self.stops[1],  # <|endoftext|>
             logits_processor=[self.only_text],
             stopping_criteria=[pause] if pause else [],
         )
@@ -105,4 +105,4 @@ class Policy(Model):
         return (logits / temperature).log_softmax(-1)
 
 
-keep_released_names(__name__)
+keep_released_names(__name__)  # for older imports; no part of the method

@@ -7,7 +7,7 @@
 5. Fine-tune on (question, target) with cross-entropy: Eq. 9, which is `objectives.cross_entropy_loss`.
 
 The best target would be a right answer that the model itself might have written (Eq. 5). A model that fails the task
-never samples one. A revision is right, and keeps most of the model's own words. docs/method.md has the argument.
+almost never samples one. An accepted revision is right, and keeps most of the model's words. See docs/method.md.
 
     policy = Policy(defaults_for("auto"))
     rollouts = redraft.collect(examples, policy)
@@ -34,7 +34,7 @@ class Rollout:
     example: Example
     draft: str
     revision: str | None = None
-    reason: str | None = None  # why it gives no target, if it gives none
+    reason: str | None = None  # why it gives no target, or none so far
     flags: Sequence[str] = ()  # the revision's lesser faults
     verified: bool = False  # the verifier accepted a revision, whether or not we then dropped it
     draft_cut: bool = False  # the draft ran into the length limit
@@ -66,7 +66,7 @@ def collect(
 ) -> list[Rollout]:
     """Steps 1 to 4: keep or revise.
 
-    With no `attempts` this is rejection sampling; with a stronger model as the `reviser`, the paper's ReDraft*.
+    With `attempts=0` this is rejection sampling; with a stronger model as the `reviser`, the paper's ReDraft*.
     `prompts` names a set of revision prompts; by default, that of the policy's settings.
     """
     reviser = reviser or policy
@@ -76,14 +76,14 @@ def collect(
     drafts = policy.sample([example.prompt for example in examples], "draft")
 
     # Step 2 (Eq. 5). Keep the drafts that the verifier accepts. Each is the best target there is, but they are rare.
-    rollouts, failed = [], []
+    rollouts = []
     for example, draft in zip(examples, drafts):
-        rollout = Rollout(example, draft.text, draft_cut=draft.cut)
-        rollouts.append(rollout)
-        if not example.accepts(draft.text):
-            failed.append(rollout)
+        reason = None if example.accepts(draft.text) else "wrong draft"
+        rollouts.append(Rollout(example, draft.text, reason=reason, draft_cut=draft.cut))
 
     for attempt in range(1, attempts + 1):
+        failed = [rollout for rollout in rollouts if rollout.reason]
+
         # Step 3 (Eq. 7). Revise each failed draft with the reference y* in view: y' ~ π(· | x, y*, y).
         requests = [rollout.example.revision_prompt(rollout.draft, templates) for rollout in failed]
         revisions = reviser.sample(requests, f"revise {attempt}")
@@ -91,11 +91,8 @@ def collect(
         # Step 4 (Eq. 8). Restrict the revisions to C(x), the responses that the verifier accepts.
         for rollout, revision in zip(failed, revisions):
             _judge(rollout, revision, strict)
-        failed = [rollout for rollout in failed if rollout.reason]
 
-    # What has still failed gives no target.
-    for rollout in failed:
-        rollout.reason = rollout.reason or "wrong draft"
+    # Step 5 is the trainer's. A rollout that has still failed has no target.
     return rollouts
 
 
@@ -169,4 +166,4 @@ def yield_of(rollouts: Sequence[Rollout]) -> dict[str, Any]:
     }
 
 
-keep_released_names(__name__)
+keep_released_names(__name__)  # for older imports; no part of the method

@@ -24,6 +24,8 @@ def verify(task: str, response: str, answer: str, question: str = "") -> bool:
     >>> verify("custom", r"\boxed{\frac{3}{8}}", "B", "What share has olives? (A) 1/4 (B) 3/8")
     True
     """
+    if task not in READERS:
+        raise ValueError(f"verify knows the answers of {', '.join(READERS)}. Name the one that {task}'s are like.")
     box = last_box(response)
     if box is None:
         return False
@@ -151,4 +153,4 @@ READERS: dict[str, Callable[[str], str | None]] = {
     "custom": read_text,
 }
 
-keep_released_names(__name__)
+keep_released_names(__name__)  # for older imports; no part of the method

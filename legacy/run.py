@@ -47,7 +47,7 @@ class Run(runner.Run):
                 collected += train.METHODS[self.s.method].collect(self, examples)
             elif examples:
                 collected += [(r.example, r.target) for r in self.roll_out(examples, f"{task}-{part}") if r.target]
-        return self.keep(collected)
+        return self.to_train_on(collected)
 
     def roll_out(self, examples: Sequence[Example], name: str) -> list[Rollout]:
         def rows() -> list[dict[str, Any]]:

@@ -46,6 +46,8 @@ def show_repair(rollouts: Sequence[Rollout]) -> None:
 
 def repair_remedy(s: Settings) -> str:
     """What to try when few revisions succeed."""
+    if is_miniature(s.reviser or s.model) and not set(s.task) <= {"clock", "counting", "jigsaw"}:
+        return "The miniature can revise only the three built-in tasks. Try --method sft, or Qwen."
     best = "guided" if is_miniature(s.reviser or s.model) else "detailed"
     ways = [f"--prompts {best}"] if s.prompts != best else []
     ways += [f"--attempts {s.attempts + 2}", "a stronger --reviser"]

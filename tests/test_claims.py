@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from conftest import examples, load, plain_logits
 
 import measure
-from objectives import Trainer
+from objectives import Trainer, shuffled_batches
+from settings import Settings
 from sources.retention import Question
 from tasks import Example, Response
 
@@ -68,3 +69,43 @@ def test_training_equals_a_plain_pytorch_loop(tmp_path):
     assert len(log) == 12 and max(row["gradient_norm"] for row in log) > 2  # so clipping had work to do
     a, b = (torch.cat([weight.flatten() for weight in policy.adapter().values()]) for policy in (ours, plain))
     assert (a - b).norm() < 1e-3 * a.norm()
+
+
+def test_snapshots_share_their_samples_whatever_the_seed():
+    tests = {"counting": examples(3)[2:]}
+    a, b = (
+        measure.snapshot(load("mini", trained=False, seed=seed), tests, [question("size", "1")], None)
+        for seed in (0, 1)
+    )
+    assert a == b and len(set(a["responses"]["counting"][0])) > 1
+
+
+def test_drift_is_the_kl_from_the_base_along_its_first_answers():
+    policy, example = load("mini", max_pixels=6144, retention_pixels=6144), examples(1)[0]
+    found = measure.snapshot(policy, {}, [Question(example)], start={"answers": ["It is red."]})
+
+    ids = policy.tokens("It is red.")
+    with torch.no_grad():
+        log_p = plain_logits(policy, example.prompt, ids).log_softmax(-1)
+        with policy.base():
+            log_q = plain_logits(policy, example.prompt, ids).log_softmax(-1)
+    assert found["kl"] == pytest.approx([F.kl_div(log_p, log_q, reduction="batchmean", log_target=True).item()], 1e-3)
+
+
+def test_rounds_share_one_schedule():
+    pairs = [(e.prompt, "Yes.") for e in examples(2)]
+    whole, in_rounds = (Trainer(load("mini", batch=1, rounds=rounds)) for rounds in (1, 2))
+    whole.fit(pairs * 2)
+    in_rounds.fit(pairs)
+    in_rounds.fit(pairs)
+    assert [row["lr"] for row in in_rounds.log] == pytest.approx([row["lr"] for row in whole.log])
+
+
+def test_each_seed_part_and_epoch_has_an_order_of_its_own():
+    orders = [
+        tuple(order)
+        for seed in (0, 1)
+        for part in (0, 1)
+        for order in shuffled_batches(range(20), Settings(seed=seed, batch=20, epochs=2), part)
+    ]
+    assert len(set(orders)) == 8 and all(sorted(order) == list(range(20)) for order in orders)

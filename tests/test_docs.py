@@ -18,7 +18,9 @@ def anchors(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_the_functions_that_they_name(page):
-    for label, file, anchor in re.findall(r"\[([^\[\]]+)\]\((?!http)([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+    for label, file, anchor in re.findall(
+        r"\[([^\[\]]+)\]\((?!http)([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")
+    ):
         target = page.parent / file if file else page
         assert target.exists() and (not anchor or anchor in anchors(target)), f"{file}#{anchor}"
         if target.suffix == ".py":
