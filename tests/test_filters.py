@@ -39,6 +39,23 @@ def test_each_kind_and_its_innocent_look_alikes(check):
     assert [case["text"] for case in cases if verdict(case) != case["expected"]] == []
 
 
+def test_the_marks_on_cases_that_the_patterns_were_not_tuned_on():
+    """Whoever tunes on these must replace them, and the figures in docs/method.md."""
+    cases = read(ROOT / "tests/data/unseen-cases.jsonl")
+
+    def share(kind, objected):
+        found = [
+            objections(Example("", case["task"], (), case["question"], str(case["answer"])), case["response"])
+            for case in cases
+            if case["kind"] == kind
+        ]
+        return sum(bool(objected(*verdict)) for verdict in found) / len(found)
+
+    assert share("leak", lambda fault, contradicts: fault) >= 0.8
+    assert share("contradiction", lambda fault, contradicts: contradicts) >= 0.75
+    assert share("good", lambda fault, contradicts: fault or contradicts) <= 1 / 50
+
+
 def test_a_word_of_the_question_is_no_mention():
     text = "The draft is stamped twice, and the hint names a mammal."
     assert filters.leaks(text)

@@ -85,7 +85,8 @@ def favour(policy, *tokens):
 def test_control_tokens_are_not_sampled_and_both_stops_stop(qwen):
     policy = load(qwen)
     with favour(policy, 151655, 151652, 151700):
-        assert max(policy.generate(PROMPTS[:1], 0, temperature=1)[0].ids) < 151643
+        (endless,) = policy.generate(PROMPTS[:1], 0, temperature=1)
+        assert max(endless.ids) < 151643 and endless.cut
     for stop in (151645, 151643):
         with favour(policy, stop):
             assert [(r.text, r.cut, r.ids) for r in policy.generate(PROMPTS[:1], 0, temperature=1)] == [

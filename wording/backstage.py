@@ -120,7 +120,7 @@ _NAMES_AN_EARLIER_ATTEMPT = rf"""
       | {_WORD}{{1,5}} (?:before|earlier) [.,] )
     | \b (?: not | instead\ of ) \ [\d:]+ ,? \ as \ {_WORD}? (?: previously | earlier | before ) | \b this \ version \b
     | \b (?: i | we ) \ (?: was | were ) \ shown \b | \b (?: comparing | compared ) \ my \ {_EITHER}
-    | \b my \ attempt \b | \b what \ (?: went | was ) \ wrong \b
+    | \b my \ attempt \b | \b (?: what | where\ i ) \ (?: went | was ) \ wrong \b
     | \b as \ (?: i | we ) \ had \ (?: written | said | stated | claimed ) | \b what \ changed \b
     | \b (?: errors? | mistakes? ) \ (?: removed | fixed ) | \b stand-?alone \ (?: version | {_WRITING} )
     | \b what \ (?: i | we ) \ (?: said | wrote | thought | claimed | had ) \b
@@ -190,7 +190,7 @@ _ANNOUNCES_A_REPAIR = rf"""
       \ (?: correct | amend | rectify | (?:fix|update|adjust)\ (?:that|this|it|my|the\ {_EITHER}) \b ) \b
     | \b correcting \ (?: the | for\ my ) \b
     | \b (?: correcting | fixing | updating | adjusting ) \ (?: that | this | my | the\ {_EITHER} ) \b
-    | \b i (?: \ have | 've )? \ (?: changed | fixed | updated | adjusted | replaced ) \b
+    | \b i (?: \ have | 've )? \ (?: changed | fixed | updated | adjusted | replaced | rewritten | rewrote ) \b
     | \b i (?: \ have | 've ) \ (?: added | removed | kept ) \b
     | \b (?: changed | updated | adjusted | {_EITHER} \ (?:changes|goes) ) \ {_WORD}{{0,3}} from \ \S+ \ to \b
     | \b was \ [\d:]+ ,? \ (?: but\ )? (?: (?:it\ )? is\ )? now \b | \( (?: was | not | instead\ of ) \ [\d:]+ \)
@@ -204,8 +204,8 @@ _ANNOUNCES_A_REPAIR = rf"""
 _ANSWERS_THE_USER = rf"""
       \b thank (?: s | \ you ) \ for \b | \b good \ (?: catch | point ) \b
     | \b you (?: \ are | 're | \ were ) \ (?: \w+ly\ | quite\ )? (?: right | correct ) \b
-    | \b you (?: \ have | 've )? \ (?: mentioned | said | stated | noted | pointed | indicated | suggested | provided
-      | gave | told | specified | supplied ) \b
+    | \b you (?: \ have | 've | \ \w+ly )? \ (?: mentioned | said | stated | noted | pointed | indicated
+      | suggested | provided | gave | told | specified | supplied ) \b
     | \b as \ (?: pointed\ out | you\ (?:say|note|point) ) | \b the \ user \ {_SAYS} \b
 """
 

@@ -22,10 +22,10 @@ _NAMES = (
 _LOOK = any_of(r"short\w* small\w* little stubby thick\w* long\w* big\w* large\w* thin\w* slender red black")
 _HAND = re.compile(
     rf"""
-      \b (?: (?: {_LOOK} | hours? | minutes? | seconds? ) \)? ,? [ -] \(? (?: and\ )? ){{1,4}}
+      \b (?: (?: {_LOOK} | (?<! \d\ ) (?: hours? | minutes? | seconds? ) ) \)? ,? [ -] \(? (?: and\ )? ){{1,4}}
       (?: hand | needle | pointer ) \b                                  # "the short, thick hand"
     | (?: ^ | (?<=[-.)|]\ ) ) (?: hour | minute | second ) s? (?= : | \ \| | \ -> | $ )  # "- Minutes:"
-    | (?: ^ | (?<=^\ ) ) (?: hour | minute | second ) s? (?= \ = )              # an equation: "minutes = 45"
+    | \b (?<! \d\ ) (?: hour | minute | second ) s? (?= \ = )           # an equation: "minutes = 45"
     | (?<= the\ ) (?: hour | minute | second ) (?= \ (?: at | on | points | between | near | just ) \b )
     """,
     re.VERBOSE | re.MULTILINE,
@@ -43,6 +43,7 @@ _IN_NUMBERS = {
     r"\bs ?= ?(?=\d)": "second = ",
     r"\\q?quad": " ",
     r"(?m)^(hour|minute|second)s?\n": r"\1 hand: ",  # a heading
+    r"\b(past|after|before|at) the top\b(?![ -](?:left|right))": r"\1 the 12",
     r"\bthe needle\b": "the second hand",
     r"\bstraight up\b": "at 12",
     r"\bstraight down\b": "at 6",
@@ -147,7 +148,8 @@ def _passages(text: str) -> Iterator[tuple[str, str]]:
 
 def _misplaces(hand: str, passage: str, values: dict[str, int]) -> bool:
     """Whether the first place given for the hand is wrong, be its numbers numerals or ticks."""
-    claim = _POSITION.search(_TIME.sub("", passage[:200]))
+    passage = _TIME.sub("", passage[:200]).split(". ")[0]  # a later sentence may be about something else
+    claim = _POSITION.search(passage)
     angle = _DEGREES.search(passage)
     if hand not in values or not (claim or angle):
         return False
@@ -157,6 +159,8 @@ def _misplaces(hand: str, passage: str, values: dict[str, int]) -> bool:
     truth = {"hour": 5 * hour + minute / 12, "minute": minute + second / 60, "second": second}[hand]
     if not claim:
         return bool(angle and 2 < (int(angle[1]) / 6 - truth) % 60 < 58)
+    if hand != "hour" and min(_numbers_of(claim)) > 12 and re.search(rf"\b{values[hand]}\b", passage):
+        return False  # it counts on from there to the right tick
     names_a_numeral = re.search(r"\b(?:the|number|numeral) \d+$", claim[0]) and max(_numbers_of(claim)) <= 12
     names_a_tick = re.match(rf"(?:th)?[ -]{_TICKS}", passage[claim.end() :], re.VERBOSE)
     scales = (5,) if hand == "hour" or (names_a_numeral and not names_a_tick) else (5, 1)

@@ -28,7 +28,7 @@ _A_PRONOUN = re.compile(r"\b(?:the|this|that|each|which) (?:[a-z-]+ )??one\b")
 _SUM = re.compile(r"(?<![\d.])((?:\d{1,4}[a-z ()]{0,30}\+ ?){1,30}\d{1,4})[a-z ()]{0,30}= ?(\d{1,4})")
 _TOTAL = re.compile(
     rf"""
-      \b (?: total\w* | count | answer | tally | number\ of | altogether | in\ all | together ) \b
+      \b (?: total\w* | count | sum | answer | tally | number\ of | altogether | in\ all | together ) \b
       (?: [^\d.\n]{{0,50}}? (?: \b (?: is | are | of | to | see | have | makes? | gives? ) | [:=] ) )? ,? \ {_N}
       (?! \ ? [-+x] \ ? \d )
     | {_N} \ (?: [a-z-]+\ ){{0,5}}? (?: in\ total | in\ all | altogether | total | overall ) \b (?! \ of | : )
@@ -40,7 +40,7 @@ _TOTAL = re.compile(
 _GRID = re.compile(
     rf"""
       {_N} \ (?: rows | columns | groups | stacks ) \ (?: of | with | and | by ) \ {_N}   # "3 rows of 5"
-    | \b each \ of \ the \ {_N} \ (?: \w+\ ){{1,2}} (?: holds | has | contains ) \ {_N}
+    | \b each \ of \ the \ {_N} \ (?: \w+\ ){{1,2}} (?: holds | has | contains ) \ (?: exactly\ )? {_N}
     | \b (?: grid | array ) \ of \ {_N} \ (?: by | x ) \ {_N} | {_N} [ -]? (?: by | x ) [ -]? {_N} \ (?: grid | array )
     | {_N} \ pairs \ of \b
     | {_N} \ \w+ [,.]? \ (?: and\ )? each \ (?: \w+\ )? (?: with | holding | has | holds | of ) \ {_N}
@@ -117,7 +117,7 @@ def counting_contradicts(reasoning: str, answer: str) -> bool:
     text = re.sub(r"(?<!half )\ba dozen\b", "12", text)
     text = re.sub(rf"\banswer(?: is|:)(?: {total}\b|\s*$)", "", text)
     text = re.sub(r"(?m)^( *)(?=[a-z]+ \d+: \D*$)", r"\1- ", text)  # "sheep 2: by the tree" is an item too
-    if (last_sum := re.search(r"\d ?= ?(\d+)\W*$", text)) and text.count("=") == 1:
+    if (last_sum := re.search(r"\d ?= ?(\d+)(?: [a-z]+s)?\W*$", text)) and text.count("=") == 1:
         return int(last_sum[1]) != total or _adds_up_wrongly(text) or _lists_disagree(text.split("\n"), total)
     if _adds_up_wrongly(text) or _states_another_total(text, total):
         return True
@@ -221,7 +221,7 @@ def _totals_of(items: list[str]) -> set[int]:
     for item in items:
         numbers = _numbers(item)
         is_plural = _UNNUMBERED.search(item) or re.match(
-            r"(?!an? |item )(?:\w+ )?(?!sits|stands|lies|holds|has)\w+[^su\W]s\b", item
+            r"(?!an? |item )(?:\w+ )?(?!sits|stands|lies|holds|has)\w+[^siu\W]s\b", item
         )
         if _MULTIPLIES.search(item) or (is_plural and not numbers):
             return set()
@@ -314,7 +314,7 @@ def _parts_disagree(text: str, total: int, is_stated: bool) -> bool:
     sums = {0}
     for number in numbers + [1] * len(_ranks(text)):
         sums |= {earlier + number for earlier in sums}
-    if re.search(r"\b(?:another \d+|\d+ more)\b\D*$", text):
+    if re.search(r"\b(?:another \d+|\d+ (?:more|additional))\b\D*$", text):
         sums = set(accumulate(reversed(numbers)))
     elif _SUMS_ALL.search(text) and not _ranks(text):
         sums = {sum(numbers)} | {number for number in numbers if 2 * number == sum(numbers)}  # the sum may be there too
@@ -344,6 +344,6 @@ def _all_alike(parts: list[str]) -> bool:
 
 def _named_singly(sentence: str) -> list[str]:
     """The parts of "...: a drum, a doll and a ball", if it is such a sentence."""
-    listing = re.search(r"(?::|\bsee|\bthere is) (an? .*?)(?:,? and no (?:more|others?))?$", sentence)
+    listing = re.search(r"(?::|\bsee|\bthere is) (an? .*?)(?:,? and (?:no more|no others?|that is all))?$", sentence)
     parts = re.split(r",? and |, ", listing[1].strip(" ,")) if listing else []
     return parts if len(parts) > 1 and all(re.match(r"(?:an?|another) ", part) for part in parts) else []

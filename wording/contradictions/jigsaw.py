@@ -33,7 +33,7 @@ _SPELLINGS = (
     (r"\b(tile \d), (?:with|which|showing|containing) (?:(?!tile)[^.\n]){0,80}?, (?=is |sits |lies )", r"\1 "),
     (r"\b(top|bottom) row(?::| is| =) \[([1-4]), ?([1-4])\]", r"\1 row: tile \2, tile \3"),
     (r"\b(tile \d) and (tile \d),? \(?from left to right", r"\1, \2,"),
-    (r"\bin (tile \d) (is (?:to the (?:left|right) of|above|below)) [a-z' ]{1,30} in (?=tile)", r". \1 \2 "),
+    (r"\bin (tile \d) ((?:is|lies) (?:to the (?:left|right) of|above|below)) [a-z' ]{1,30} in (?=tile)", r". \1 \2 "),
     (r"\bpart of the (?=top|bottom)", "in the "),
     (r"\b(top|bottom) tiles\b", r"\1 row"),
     (r"\bfrom left to right[,:] (?=tile)", ""),
@@ -42,7 +42,10 @@ _SPELLINGS = (
     (r"(?m)^\| (?:tile )?([1-4]) \|(?:[^|\n]*\|)* ((?:top|bottom) (?:left|right)) \|$", r"tile \1: \2"),
     (r"([1-4]) ?& ?([1-4])\s*\\+\s*([1-4]) ?& ?([1-4])", r"[[\1, \2], [\3, \4]]"),
     # A place that closes a tile's description, and all four places at once.
-    (r"\b(tile \d)(?:(?!tile)[^.\n]){1,120}(?::| -| ->|, so) ((?:top|bottom) (?:left|right))(?=\.|$|\n)", r"\1: \2"),
+    (
+        r"\b(tile \d)(?:(?!tile)[^.\n]){1,120}(?:: | - | -> |, so | \()((?:top|bottom) (?:left|right))\)?(?=\.|$|\n)",
+        r"\1: \2",
+    ),
     (
         r"(?<![\w-])clockwise from the top left\b[^.\d]*(\d)[^.\d]+(\d)[^.\d]+(\d)[^.\d]+(\d)",
         r"[[\1, \2], [\4, \3]]",
@@ -53,6 +56,9 @@ _SPELLINGS = (
     (r"\bneeds? no rearranging|\bno rearrang\w+ is needed", "[[1, 2], [3, 4]]"),
     (r"(?m)^ *([1-4]),? ([1-4])\n *([1-4]),? ([1-4])$", r"[[\1, \2], [\3, \4]]"),
     (r"\bthe (left|right) (?:side|half)(?: of the \w+)? (?=is made|consists|is formed)", r"the \1 column "),
+    (r"(?m)^ *tile (\d) \| tile (\d)\n *tile (\d) \| tile (\d)$", r"[[\1, \2], [\3, \4]]"),
+    (r"\b(top|bottom) row(?:, (?:from )?left to right,)? (?:is|reads) (?=tile \d, tile)", r"\1 row: "),
+    (r"\b(left|right) column,? with (tile \d) above (tile \d)", r". \2 is top \1. \3 is bottom \1"),
     (r"\bis made of\b", "consists of"),
     (r"\bin (?=tile \d (?:takes|belongs|goes) (?:in |at )?the (?:top|bottom) (?:left|right))", ". "),
     (r"\b(?:place|put) (tile \d) (?:at|in) the\b", r"\1 goes in the"),
