@@ -134,6 +134,8 @@ def hostile(runs, tmp_path_factory):
     rows = [row | texts | {"revision": MARKUP * 2, "change": -1} for row in read(out / "rollouts.jsonl")]
     records.write_rows(out / "rollouts.jsonl", rows * 500)
     records.write_rows(out / "changes.jsonl", rows * 50)
+    answers = [row | {"question": MARKUP, "response": MARKUP} for row in read(out / "responses.jsonl")]
+    records.write_rows(out / "responses.jsonl", answers)
     records.write_rows(out / "log.jsonl", ({"step": i, "loss": i % 7} for i in range(20000)))
     report.write(out, read(out / "metrics.json"))
     return out / "report.html"

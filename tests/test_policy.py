@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from itertools import cycle
 
 import peft
 import pytest
@@ -21,6 +22,7 @@ from terminal import UserError
 PROMPTS = [e.prompt for e in examples()]
 PAIRS = [(e.prompt, e.reference[:40]) for e in examples()]
 TINY = "--task jigsaw --quantize nf4 --height 56 --max-new-tokens 4 --eval-n 1 --retention-n 8 --retention-pixels 4096"
+TINY += " --plain"  # which has four questions fewer
 
 
 @pytest.mark.parametrize(
@@ -223,7 +225,8 @@ def test_sft_in_nf4_lowers_the_loss_and_plain_peft_loads_the_adapter(qwen_files,
 
 
 def test_opsd_and_grpo_take_steps_in_nf4(qwen, tmp_path, monkeypatch):
-    monkeypatch.setattr("tasks.Example.accepts", lambda self, text: len(text) % 2)  # random weights are never right
+    verdicts = cycle([True, False, False])  # random weights are never right
+    monkeypatch.setattr("tasks.Example.accepts", lambda self, text: next(verdicts))
     for method in ("opsd", "grpo"):
         metrics = run(tmp_path / method, TINY, "--n 2 --batch 1 --lr 1e-2 --method", method, "--model", qwen)
         assert all(row["gradient_norm"] > 0 for row in read(tmp_path / method / "log.jsonl"))

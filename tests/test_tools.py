@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 import sys
+from functools import partial
 
 import datasets
 import pytest
@@ -90,6 +91,7 @@ def test_pretraining_resumes_to_the_same_weights(tmp_path, monkeypatch):
 
     monkeypatch.setattr(pretraining.blank, "create", lambda folder: shutil.copytree(MINI, folder))  # for speed
     monkeypatch.setattr(pretraining, "fingerprint", str)
+    monkeypatch.setattr(torch.optim, "Muon", partial(torch.optim.Muon, ns_steps=0))  # its bfloat16 is slow on many CPUs
     monkeypatch.setattr(pretraining, "SAVE_EVERY", 2)
     pretraining.main(3, out=tmp_path / "whole", work=tmp_path)
     real, steps = pretraining.lessons, []
