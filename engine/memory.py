@@ -13,7 +13,7 @@ from terminal import UserError, say
 T = TypeVar("T")
 SLICE = 2**24  # elements in the widest tensor that one slice of a prefill or of the logits may make
 OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory|not enough memory|Invalid buffer size")
-REMEDY = (
+_REMEDY = (
     "These help: --lora language, and a lower --max-pixels, --retention-pixels, --max-new-tokens or --rank; "
     "also --quantize nf4 and --checkpointing, which are on by default on a GPU."
 )
@@ -82,14 +82,14 @@ def ran_out(error: BaseException | None) -> bool:
 def halved(size: int) -> int:
     """The batch size to try after `size` ran out of memory."""
     if size == 1:
-        raise UserError(f"one example does not fit in memory. {REMEDY}")
+        raise UserError(f"one example does not fit in memory. {_REMEDY}")
     say(f"Out of memory; going on with {size // 2} at a time.")
     release()
     return size // 2
 
 
 @contextmanager
-def must_fit(what: str, remedy: str = REMEDY) -> Iterator[None]:
+def must_fit(what: str, remedy: str = _REMEDY) -> Iterator[None]:
     """Around work that no smaller batch would help."""
     try:
         yield

@@ -49,7 +49,7 @@ def stored(
     for piece in filter(None, pieces):
         key = records.digest(list(piece), options, label, seed)
         path = folder / "samples" / f"{machine}-{key}.whole.json" if folder else None
-        progress = Progress(model, label, path)
+        progress = _Progress(model, label, path)
 
         def sample() -> dict[str, Any]:
             with counter(len(piece) * options["n"], label) as progress.bar:
@@ -63,7 +63,7 @@ def stored(
     return responses
 
 
-class Progress:
+class _Progress:
     """Follows one call of the sampler: counts its responses as they finish, and saves how far it has come."""
 
     def __init__(self, model: Model, label: str, path: Path | None) -> None:

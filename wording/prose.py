@@ -5,7 +5,7 @@ import unicodedata
 
 from wording.spelling import BOX, STYLE, last_box
 
-MAX_PROSE = 20_000  # characters, more than the longest response; the bound keeps every pattern quick
+_MAX_PROSE = 20_000  # characters, more than the longest response; the bound keeps every pattern quick
 _MARKUP = re.compile(r"\\[()\[\]]|[*_`#${}\"“”]")
 _ROMAN = "i ii iii iv v vi vii viii ix x xi xii".split()
 _SIGNS = {
@@ -40,7 +40,7 @@ def prose(response: str, box: str = "") -> str:
     if (answer := last_box(response)) is not None:
         *_, opening = BOX.finditer(response)
         response = response[: opening.start()] + box + response[opening.end() + len(answer) + 1 :]
-    text = unicodedata.normalize("NFKC", response[:MAX_PROSE])
+    text = unicodedata.normalize("NFKC", response[:_MAX_PROSE])
     for sign, spelling in _SIGNS.items():
         text = text.replace(sign, spelling)
 
