@@ -1,12 +1,15 @@
 """The files that stand-ins are built from: ours agree with Qwen's, and the benchmark finds one or the other."""
 
 from fnmatch import fnmatch
+from random import Random
 
 import pytest
 import transformers
 from conftest import examples, read
 
 from bench import qwen_files
+from synth import Slot, jigsaw
+from tasks import Example
 from terminal import UserError
 
 CHATS = [
@@ -37,8 +40,9 @@ def test_our_files_agree_with_qwens(shared, tmp_path):
         assert mine == real
 
     # The number of tokens in what the benchmarks feed a model.
-    for example in examples():
-        text = example.revision_prompt(example.reference).text
+    example = Example("", "jigsaw", *jigsaw.draw(Random(100), Slot(480)))
+    for prompts in ("guided", "detailed"):
+        text = example.revision_prompt(example.reference, prompts).text
         assert len(ours.tokenizer.encode(text)) == pytest.approx(len(theirs.tokenizer.encode(text)), rel=0.05)
 
 
