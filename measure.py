@@ -40,7 +40,9 @@ def compare(before: Snapshot, after: Snapshot, questions: Sequence[Question], ne
     """Two snapshots as the `tasks` and `prior` of metrics.json. `near` skills have pictures like the task's."""
     tasks = {}
     for task in before["tasks"]:
-        tasks[task] = gain(pooled(before["tasks"][task]), pooled(after["tasks"][task]))
+        accuracy_before = pooled(before["tasks"][task])
+        accuracy_after = pooled(after["tasks"][task])
+        tasks[task] = gain(accuracy_before, accuracy_after)
 
     # Every prior skill counts alike, however many questions it has.
     old = strata(questions, before["answers"])

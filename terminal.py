@@ -58,7 +58,11 @@ def show_diff(old: str, new: str) -> None:
     marks = {"del": "[-{}-]", "ins": "{{+{}+}}"}
     if sys.stdout.isatty() and "NO_COLOR" not in os.environ:
         marks = {"del": "\x1b[9;31m{}\x1b[0m", "ins": "\x1b[1;32m{}\x1b[0m"}
-    print("".join(marks.get(kind, "{}").format(printable(text)) for kind, text in word_diff(old, new)))
+    pieces = []
+    for kind, text in word_diff(old, new):
+        mark = marks.get(kind, "{}")  # unchanged text has none
+        pieces.append(mark.format(printable(text)))
+    print("".join(pieces))
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
