@@ -1,3 +1,5 @@
+from itertools import product
+
 import pytest
 from conftest import ROOT, read
 from hypothesis import given
@@ -55,7 +57,7 @@ RIGHT = {
         "65 cats",
     ],
     ("custom", "12.00"): ["12", r"12\,\mathrm{cm}^2", "12 m/s", "12 square units", r"\dfrac{24}{2}", "twelve"],
-    ("custom", "14 cm"): ["14", "14cm", "14.0 centimetres", r"14 \text{ cm}"],
+    ("custom", "14 cm"): ["14", "Option B: 14", "B - 14", "14cm", "14.0 centimetres", r"14 \text{ cm}"],
     ("custom", "$5"): ["5", "5 dollars", r"\$5.00"],
     ("custom", "20°C"): [r"20^\circ\text{C}", "20 degrees Celsius"],
     ("custom", "2.5"): [r"2\frac{1}{2}", "2 1/2", "2½", "5/2", r"\frac52"],
@@ -63,7 +65,12 @@ RIGHT = {
     ("custom", "3√2/2"): [r"\frac{3\sqrt{2}}{2}", r"\frac{3 \sqrt 2}{2} \text{ cm}"],
     ("custom", "007"): ["007", r"\text{007}"],
     ("custom", "(1, 2)"): ["(1,2)", r"\left(1, 2\right)"],
-    ("custom", "no"): ["No.", "No, there is no cat"],
+    ("custom", "no"): ["No.", "No, there is no cat", "False", "不是"],
+    ("custom", "True"): ["yes", "Yes, it is in leaf", r"\text{true}"],
+    ("custom", "是"): ["是的", "是的。", "是的，有叶子", "yes"],
+    ("custom", "3"): ["3个", r"3 \text{ 个方块}", "1 + 2 = 3", r"6 \div 2 = 3"],
+    ("custom", "12米"): ["12", "12 m"],
+    ("custom", "A, C"): ["AC", "C and A", "(A) and (C)", "C、A"],
 }
 WRONG = {
     ("counting", "6"): [
@@ -120,6 +127,15 @@ WRONG = {
     ("custom", "2^{10}"): ["210", "2^1 0"],
     ("custom", "A"): ["A or B", "A, C", "(A) 3 (B) 4", "A. or B.", "a cat", "B", "A and B"],
     ("custom", "yes"): ["yes or no", "Yes, maybe", "yes/no", "yesterday"],
+    ("custom", "true"): ["no", "false", "true or false", "True, no"],
+    ("custom", "是"): ["不是", "否", "是或不是", "是不是"],
+    ("custom", "3"): ["3万", "3千个", "3个多", "3个左右", "3个半", "3或4", "1 + 2 = 4", "4 = 3"],
+    ("custom", "12米"): ["12厘米", "12平方米", "12千米"],
+    ("custom", "A, C"): ["A", "C", "A, B, C", "A or C"],
+    ("custom", "C"): ["A. C", "(A) C", "A、C"],
+    ("custom", "BAD"): ["DAB", "ABD"],
+    ("custom", "(a, b)"): ["(b, a)"],
+    ("custom", "E. coli"): ["E. faecalis", "E"],
     ("custom", "100"): ["10*0", r"\frac{10}{0}", "1", "-100", "100.1"],
 }
 
@@ -154,6 +170,74 @@ def test_an_option_by_its_letter_or_its_text(form, gap, answer):
     wrong = ["A", "a crow", "B. a crow", "A. a red kite", "B or C", "kite", "B, C", "red kite or crow", "E"]
     assert [box for box in right + wrong if verify("custom", f"\\boxed{{{box}}}", answer, question)] == right
     assert [box for box in ("5", "5 m", "5.0cm") if verify("custom", f"\\boxed{{{box}}}", "C", question)] == ["5.0cm"]
+
+
+FORMS = st.sampled_from(["({}) {}", "{}. {}", "{}) {}", "{}: {}", "{}、{}", "{}．{}"])
+LETTERS = st.sampled_from(["{}", "({})", "{}.", "{})", "Option {}", "\\text{{{}}}", "Answer: {}"])
+ALIKE = ["TT", "Tt", "tt", "tt.", "5", "5.0", "5 cm", "yes", "true", "You need:\n  eggs", "You need:\n  rice", ""]
+NAMING_LETTERS = [*"ABCDab", "(B)", "Option A", "A and B", "B. tt"]
+OPTIONS = st.lists(st.sampled_from(ALIKE + NAMING_LETTERS) | st.text(max_size=6), min_size=2, max_size=4)
+
+
+def listed(options, form="({}) {}", gap="\n"):
+    return "Which?\n" + gap.join(map(form.format, "ABCD", options))
+
+
+@given(OPTIONS, FORMS, st.sampled_from([" ", "\n"]), LETTERS)
+def test_one_letter_never_matches_another(options, form, gap, spelling):
+    letters = "ABCD"[: len(options)]
+    for said, answer in product(letters, letters):
+        assert same_answer(spelling.format(said), answer, listed(options, form, gap)) == (said == answer)
+
+
+@given(st.lists(st.sampled_from(ALIKE + list("ABCD")), min_size=4, max_size=4), FORMS)
+def test_a_letter_with_its_own_text_matches_no_other_letter(options, form):
+    for letter, option in zip("ABCD", options):
+        said = form.format(letter, option)
+        assert {answer for answer in "ABCD" if same_answer(said, answer, listed(options))} <= {letter}
+
+
+def test_a_text_picks_an_option_only_if_it_tells_it_from_the_others():
+    genotypes = listed(["TT", "Tt", "tt"])
+    assert [said for said in ("TT", "Tt", r"\text{Tt}", "tt", "tT") if same_answer(said, "B", genotypes)] == [
+        "Tt",
+        r"\text{Tt}",
+    ]
+    assert not same_answer("tt", "Tt", genotypes)
+    assert not same_answer("You need:", "B", listed(["You need:\n  eggs", "You need:\n  rice"]))
+
+
+SETS = st.lists(st.sampled_from("ABCD"), min_size=1, unique=True)
+
+
+@given(SETS, SETS, st.sampled_from(["", " ", ",", ", ", " and ", "、"]), st.sampled_from(["", ", "]))
+def test_a_set_of_letters_matches_in_any_order_and_only_whole(said, answer, gap, answer_gap):
+    question = listed(["oak", "elm", "ash", "fir"])
+    assert same_answer(gap.join(said), answer_gap.join(answer), question) == (set(said) == set(answer))
+    assert same_answer(gap.join(reversed(answer)), answer_gap.join(answer), question)
+
+
+def test_several_options_with_their_texts():
+    right = ["A. oak, C. ash", "(C) ash and (A) oak", "ash, oak", "['A', 'C']", "Options A and C"]
+    wrong = ["A. oak", "A. oak, B. elm, C. ash", "A. oak, C. elm", "A. oak or C. ash"]
+    question = listed(["oak", "elm", "ash"])
+    assert [said for said in right + wrong if same_answer(said, "AC", question)] == right
+    assert not any(same_answer(said, "A", question) for said in right)
+
+
+def test_letters_keep_their_order_where_the_question_asks_for_one():
+    question = "Put the stages in order. (A) moth (B) egg (C) larva"
+    assert [said for said in ("BCA", "B, C, A", "A, B, C") if same_answer(said, "B, C, A", question)] == [
+        "BCA",
+        "B, C, A",
+    ]
+
+
+@pytest.mark.parametrize("mark", "、．")
+def test_options_in_chinese(mark):
+    question = f"哪种树？\nA{mark}橡树\nB{mark}榆树"
+    right, wrong = ["B、榆树", "B．榆树", "榆树", "B"], ["A、橡树", "B、橡树", "橡树", "A、B"]
+    assert [said for said in right + wrong if same_answer(said, "B", question)] == right
 
 
 @given(st.lists(st.sampled_from([*"0159 .,/-$%(){}^aAm٣²½", "\\frac", "\\sqrt", "usd"])).map("".join))

@@ -7,12 +7,24 @@ from wording.quantities import formula, split_unit, value_of
 from wording.spelling import plain
 
 _MAX_QUESTION = 20_000  # characters searched for options, from the end
-_PREAMBLE = re.compile(r"^(?:the )?(?:final |correct )?(?:answer|option|choice)(?: is:?|:) ")
+_PREAMBLE = re.compile(r"(?i)^\**(?:the )?(?:final |correct )?(?:answer|option|choice)(?: is:?|:)\** +")
 _NAME = re.compile(r"^[^\d=<>≤≥+/^!,-]+\d? ?= ?(?=[^=]+$)")  # "w = 9", "m∠1 = 65"
-_DOUBT = re.compile(r"\b(?:or|maybe|perhaps|probably|possibly|unsure|not sure|guess|think)\b|\?")
-_OPPOSITES = {"yes": "no", "no": "yes", "true": "false", "false": "true"}
-_LETTERED = re.compile(r"(?:(?:option|choice) )?\(?([a-z])(?:(\)[.:]?|[.:]| -|,| (?=\()|$) ?| )(.*)")
-_MARKERS = (r"\(({})\)[.:]?\s*", r"({})\.\s+", r"({})\)\s*", r"({}):\s*")  # "(A) x", "A. x", "A) x", "A: x"
+_WORKING = re.compile(r"^(?=[^=]*\d[ )]*[-+×÷/^])[-+×÷/^()\d., ]+= ?")  # "3 × 5 = 15"
+_DOUBT = re.compile(r"\b(?:or|maybe|perhaps|probably|possibly|unsure|not sure|guess|think)\b|[?或]")
+_YES = re.compile(r"\b(?:true|是的?|对的?|正确|有)\b")
+_NO = re.compile(r"\b(?:false|否|不是的?|不对|错误?|没有)\b")
+_OPPOSITES = {"yes": "no", "no": "yes"}
+
+# Multiple choice. A marker is "(A) x", "A. x", "A) x", "A: x" or "A、x".
+_MARKERS = (r"[(（]({})[)）][.:]?\s*", r"({})\.\s+", r"({})\)\s*", r"({}):\s*", r"({})[、．：]\s*")
+_AFTER_AN_OPTION = re.compile(
+    r"[,;]? or$|[,;?]$|[.?] (?:Answer|Reason|Please|Choose|Select|Think|Give|Put|Which|What)\b.*"
+)
+_LETTERED = re.compile(r"(?:(?:option|choice) )?\(?([a-z])(?:(\)[.:]?|[.:、]| -| (?=\()) ?|,? |$)(.*)")
+_A_LETTER_FIRST = re.compile(r"^(?:(?:option|choice) )?\(?[a-j](?:[.:)、]+| -(?= )) ?(?! ?[a-z]$)")
+_ANOTHER_LETTER = re.compile(r"(?:^|[,;&、] ?|\band )[a-j](?:[,.:)、]|$)|\([a-j]\)")
+_AND = re.compile(r",? and |[,;&、和]")
+_ASKS_FOR_AN_ORDER = re.compile(r"(?i)\b(?:(?<!any )order(?! to)|sequence|arrange|rank|sort(?! of))\b|顺序|排序")
 
 
 def same_answer(said: str, answer: str, question: str = "") -> bool:
@@ -22,33 +34,30 @@ def same_answer(said: str, answer: str, question: str = "") -> bool:
     [True, True, True, False, False]
     >>> [same_answer(said, "B", "Which? (A) oak (B) elm") for said in ("b", "B. elm", "Elm", "B. oak", "A or B")]
     [True, True, True, False, False]
+    >>> [same_answer(said, "AC", "Which? (A) oak (B) elm (C) ash") for said in ("A, C", "C and A", "A", "ABC")]
+    [True, True, False, False]
     """
-    said, answer = _PREAMBLE.sub("", _spelt(said)), _spelt(answer)
-    if not said or not answer:
-        return False
-    if said == answer:
-        return True
-
-    # Where the question lists options, both must pick the same one.
+    said = _PREAMBLE.sub("", formula(said).strip())
+    answer = formula(answer)
     options = _options(question)
-    if right := _picked(answer, options):
-        return _picked(said, options) == right
 
-    # Where it does not, what follows a letter cannot be checked, unless it hedges or names another letter.
-    lettered = _LETTERED.fullmatch(said)
-    if lettered and lettered[2] is not None and lettered[1] <= "j":
-        letter, mark, text = lettered.groups()
-        names_another = re.fullmatch(r"(?:and |& )?\(?[a-j](?:[,)] ?.*)?", text) or re.search(r"\([a-j]\)", text)
-        if answer.rstrip(")") == letter:
-            return not (names_another or _DOUBT.search(text) or mark == ",")
-        if mark != "," and not options and _same(text, answer):
-            return True
-    return _same(said, answer)
+    # An answer that picks options is compared by their letters, so one letter never matches another.
+    right = _picked(answer, options) if options else _letters(answer, options)
+    arranged = list if _ASKS_FOR_AN_ORDER.search(question) else sorted
+    if right and arranged(_picked(said, options)) == arranged(right):
+        return True
+    if right and options:
+        return False
+
+    # Any other answer is compared by its value. A letter before it cannot be checked: "(B) 14".
+    said, answer = _spelt(said), _spelt(answer)
+    value = said if options else _A_LETTER_FIRST.sub("", said)
+    return bool(answer) and (_same(said, answer) or _same(value, answer))
 
 
 def read_text(text: str) -> str | None:
     """Any short answer, without case, quotes or a leading article. A number reads by its value."""
-    text = _without_article(_spelt(text))
+    text = _without_article(_spelt(formula(text)))
     if value_of(text) is not None and not re.search("[/e×]", text):
         digits = f"{Decimal(re.sub('[, ]', '', text)):f}"
         return digits.rstrip("0").rstrip(".") if "." in digits else digits
@@ -57,7 +66,7 @@ def read_text(text: str) -> str | None:
 
 def _spelt(text: str) -> str:
     """Plain text, without the quotes, brackets and full stop around it. The "!" of a factorial stays."""
-    text = plain(formula(text)).translate(str.maketrans("“”‘’", "\"\"''"))
+    text = plain(text).translate(str.maketrans("“”‘’", "\"\"''"))
     text = re.sub(r"(?<![\d)!])!+$|。$", "", text)
     wrapped = re.fullmatch(r"""(["'`])(.*)\1|\(([^(),]*)\)""", text)
     return (wrapped[2] or wrapped[3] or "").strip(". ") if wrapped else text
@@ -70,9 +79,14 @@ def _without_article(text: str) -> str:
 
 def _same(said: str, answer: str) -> bool:
     """Whether two spelt answers have one value. A name or a unit counts only if both give one."""
-    if answer in _OPPOSITES and re.match(rf"{answer} ?[,.:;(!-]", said):
+    # True is yes, and false is no. Words may follow, unless they take it back.
+    said, answer = (_NO.sub("no", _YES.sub("yes", text)) for text in (said, answer))
+    if answer in _OPPOSITES and re.match(rf"{answer} ?[,.:;(!。-]", said):
         return not _DOUBT.search(said) and not re.search(rf"\b{_OPPOSITES[answer]}\b(?! \w)", said)
 
+    # The value may follow its working or its name, and may have a unit.
+    if "=" not in answer:
+        said = _WORKING.sub("", said)
     names = [_NAME.match(text) for text in (said, answer)]
     if len({name[0].replace(" ", "") for name in names if name}) > 1:
         return False
@@ -101,51 +115,69 @@ def _squeezed(text: str) -> str:
 
 def _options(question: str) -> dict[str, str]:
     """The options that a question lists, by letter: on lines of their own if there are such, else within a line."""
-    question = question[-_MAX_QUESTION:]
-    for start in (r"^[ \t*-]{0,8}", r"(?<![\w(])"):
+    for start in (r"(?m)^[ \t*-]{0,8}", r"(?<![\w(])"):
         found = [
-            _run_of_options(re.split(start + marker.format(letters), question, flags=re.MULTILINE))
+            _run_of_options(re.split(start + marker.format(letters), question[-_MAX_QUESTION:]))
             for letters in ("[A-Z]", "[a-z]")
             for marker in _MARKERS
         ]
-        if len(longest := max(found, key=len)) > 1:
+        if longest := max(found, key=len):
             return longest
     return {}
 
 
 def _run_of_options(parts: list[str]) -> dict[str, str]:
-    """The last run of A, B, C... in a question that is split at its markers."""
+    """The last run of A, B, C... in a question that is split at its markers. Each has its first line."""
     runs: list[dict[str, str]] = [{}]
-    for letter, text in zip(parts[1::2], parts[2::2]):
-        if letter.lower() == "a":
+    for letter, text in zip(map(str.lower, parts[1::2]), parts[2::2]):
+        if letter == "a":
             runs.append({})
-        if ord(letter.lower()) - ord("a") == len(runs[-1]):
-            runs[-1][letter.lower()] = text.strip().split("\n")[0]
-    run = next((run for run in reversed(runs) if len(run) > 1), {})
-
-    # What joins an option to the next, or follows the last, is no part of it.
-    tail = r"[,;]? or$|[,;?]$|[.?] (?:Answer|Reason|Please|Choose|Select|Think|Give|Put|Which|What)\b.*"
-    return {letter: _spelt(re.sub(tail, "", text)) for letter, text in run.items()}
+        if ord(letter) - ord("a") == len(runs[-1]):
+            first_line = formula(text.strip().split("\n")[0])
+            runs[-1][letter] = _AFTER_AN_OPTION.sub("", first_line).strip()
+    return next((run for run in reversed(runs) if len(run) > 1), {})
 
 
-def _picked(text: str, options: dict[str, str]) -> set[str]:
-    """The option that a text picks, by its letter, its wording or both. Several only if they are worded alike."""
-    lettered = _LETTERED.fullmatch(text)
-    if lettered and lettered[1] in options:
-        letter, rest = lettered[1], _spelt(lettered[3])
-        if not rest or letter in _worded(rest, options) or _shortens(rest, letter, options):
-            return {other for other in options if options[other] == options[letter]}
+def _picked(text: str, options: dict[str, str]) -> str:
+    """The letters of the options that a text picks. Empty if any part of it is unclear."""
+    if letters := _option(text, options) or _letters(text, options):
+        return letters
+    parts = [_option(part, options) for part in _AND.split(text)]
+    return "".join(parts) if all(parts) else ""
+
+
+def _letters(text: str, options: dict[str, str]) -> str:
+    """The letters of a text that holds nothing else: "A, C", "AC" or "C and A"."""
+    runs = re.split(r"\band\b|^options? |[ ,;&、和()\[\]']", _spelt(text))
+    letters = "".join(runs)
+    if options:
+        return letters if set(letters) <= set(options) else ""
+
+    # Without options, "BAD" is a word and "(a, b)" is a point.
+    in_order = all(re.fullmatch("a?b?c?d?e?f?g?h?i?j?", run) for run in runs)
+    return letters if in_order and (len(letters) == 1 or not text.islower()) else ""
+
+
+def _option(text: str, options: dict[str, str]) -> str:
+    """The letter of the one option that a text picks, by its letter, its wording or both."""
+    if lettered := _LETTERED.fullmatch(_spelt(text)):
+        letter, mark, rest = lettered[1], lettered[2], _spelt(lettered[3])
+        option = _spelt(options.get(letter, ""))
+        if not rest or _same(rest, option) and (mark or len(rest) > 1):
+            return letter
+
+        # The wording may be cut short or go on, unless it hedges or points to another option.
+        ours, theirs = set(rest.split()), set(option.split())
+        fits = (ours <= theirs or theirs <= ours) and (letter in options or not options)
+        strays = _DOUBT.search(rest) or _ANOTHER_LETTER.search(rest) or _worded(rest, options) not in ("", letter)
+        if mark and fits and not strays:
+            return letter
     return _worded(text, options)
 
 
-def _worded(text: str, options: dict[str, str]) -> set[str]:
-    """The options with this wording. "5" picks neither of "5 cm" and "5 m"."""
-    exact = {letter for letter, option in options.items() if option == text}
-    alike = {letter for letter, option in options.items() if _same(text, option)}
-    return exact or (alike if len({options[letter] for letter in alike}) == 1 else set())
-
-
-def _shortens(text: str, letter: str, options: dict[str, str]) -> bool:
-    """Whether the text is some words of this option, and of no other."""
-    holders = [other for other, option in options.items() if f" {text} " in f" {option} "]
-    return holders == [letter]
+def _worded(text: str, options: dict[str, str]) -> str:
+    """The letter of the only option with this wording. "5" picks neither of "5 cm" and "5 m"."""
+    exact = [letter for letter in options if options[letter] == text.strip()]
+    alike = [letter for letter in options if _same(_spelt(text), _spelt(options[letter]))]
+    found = exact or alike
+    return found[0] if len(found) == 1 and text.strip() else ""

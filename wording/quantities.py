@@ -8,12 +8,14 @@ from wording.spelling import HEDGE, MAX_BOX, STYLE
 
 # Each unit's spellings; the first is its name.
 _UNIT_SPELLINGS = """
-    ° degree deg | °c celsius °celsius | °f fahrenheit °fahrenheit | rad radian | % percent pct
+    ° degree deg 度 | °c celsius °celsius | °f fahrenheit °fahrenheit | rad radian | % percent pct
     usd dollar | € eur euro | £ gbp | ¥ yen yuan 元 | ₹ rupee rs | ¢ cent
-    mm millimeter millimetre | cm centimeter centimetre | m meter metre | km kilometer kilometre | nm | μm
+    mm millimeter millimetre 毫米 | cm centimeter centimetre 厘米 | m meter metre 米
+    km kilometer kilometre 千米 公里 | nm | μm
     in inch inches " | ft foot feet ' | yd yard | mi mile | unit
-    mg milligram | g gram | kg kilogram | lb pound | oz ounce | ml milliliter millilitre | l liter litre
-    ms millisecond | s sec second | min minute | h hr hour | day | week | month | yr year
+    mg milligram | g gram 克 | kg kilogram 千克 公斤 | lb pound | oz ounce
+    ml milliliter millilitre 毫升 | l liter litre 升
+    ms millisecond | s sec second 秒 | min minute 分钟 | h hr hour 小时 | day 天 | week | month | yr year 年
     mph | km/h kph kmh | n newton | j joule | kj | w watt | kw | kwh | v volt | hz hertz | pa | kpa | ω ohm | mol
 """
 _UNITS = {spelling: unit.split()[0] for unit in re.split(r"[|\n]", _UNIT_SPELLINGS) for spelling in unit.split()}
@@ -21,12 +23,14 @@ _CURRENCY = re.compile(r"([-+]?) ?(usd|[€£¥₹]|rs\.?) ?(.+)")
 _CHANGES_THE_VALUE = re.compile(
     r"\b(?:[bt]r?illions?|bn|lakh|crore|pi|sqrt|root|squared|cubed|factorial|times|and|sin|cos|tan|log|approx|max|tops"
     r"|halves|thirds?|quarters?|(?:four|fif|six|seven|eigh|nin|ten|hundred)ths?)\b"
+    r"|[十百千万亿半多余几成折或到至不]|左右|以[上下内]|分之|[平立次]方"
 )
 _SYMBOLS = {
     r"\^ ?\{? ?\\circ ?\}?|\\(?:text)?degree|\\circ|º": "°",
     r"\\pi(?![a-z])|(?<![A-Za-z])pi\b": "π",
     r"\\sqrt|\bsqrt": "√",
     r"\\(?:times|cdot)(?![a-z])|·|(?<=[\d)]) ?\* ?(?=[\d(])": "×",
+    r"\\div(?![a-z])": "÷",
     r"\\leq?(?![a-z])|<=": "≤",
     r"\\geq?(?![a-z])|>=": "≥",
     r"\\angle": "∠",
@@ -109,7 +113,7 @@ def split_unit(text: str) -> tuple[str, str]:
     amount, space, rest = match.groups()
     if name := _unit_name(rest):
         return amount, name
-    is_a_noun = space and re.fullmatch(r"[a-z]{3,}(?: [a-z]+){0,3}", rest)
+    is_a_noun = re.fullmatch(r" [a-z]{3,}(?: [a-z]+){0,3}| ?[\u4e00-\u9fff]{1,5}", space + rest)
     if is_a_noun and not HEDGE.search(rest) and not _CHANGES_THE_VALUE.search(rest):
         return amount, rest.removesuffix("s")
     return text, ""
@@ -118,8 +122,8 @@ def split_unit(text: str) -> tuple[str, str]:
 def _unit_name(text: str) -> str | None:
     """The one name of a unit that may be squared, cubed, or per another."""
     text = re.sub(r"^(?:°|degrees?) ?(c|f|celsius|fahrenheit)$", r"°\1", text.strip()).replace("per cent", "%")
-    text = re.sub(r"^(?:square|sq\.?) (.+)|(.+) squared$", r"\1\2^2", text)
-    text = re.sub(r"^cubic (.+)|(.+) cubed$", r"\1\2^3", text)
+    text = re.sub(r"^(?:square |sq\.? |平方)(.+)|(.+) squared$", r"\1\2^2", text)
+    text = re.sub(r"^(?:cubic |立方)(.+)|(.+) cubed$", r"\1\2^3", text)
     names = []
     for part in re.split(r" ?/ ?| per ", text):
         word, hat, power = part.partition("^")
