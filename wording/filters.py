@@ -98,8 +98,10 @@ def _weight(word: str) -> int:
     return max(1, len(re.findall("[\u3040-\u30ff\u4e00-\u9fff]", word)) // 2)
 
 
-def leaks(revision: str, question: str = "") -> bool:
+def leaks(revision: str, question: str = "", draft: str = "") -> bool:
     """Whether it speaks of the reference, the given answer, the instructions, the draft or a change of mind.
+
+    Only what the revision prompt caused is a leak. A phrase that the draft or the question already had is none.
 
     >>> [leaks(text) for text in ("Wait, that is a 7.", "This fits the given time.", "I missed one.")]
     [True, True, True]
@@ -107,10 +109,17 @@ def leaks(revision: str, question: str = "") -> bool:
     [False, False]
     >>> leaks("The hint names a mammal.", question="Hint: it has fur. Which animal is it?")
     False
+    >>> leaks("Wait, that is a 7.", draft="Wait, that is a 1.")
+    False
     """
-    asked = set(words(question)) | {"the", "this", "a"}
-    text = INNOCENT.sub("thing", in_digits(prose(revision, box="0")))
-    return any(not set(words(match[0])) <= asked for match in BACKSTAGE.finditer(text))
+    asked = {*words(question), "the", "this", "a"}
+    return any(not phrase <= asked for phrase in _telltales(revision) - _telltales(draft))
+
+
+def _telltales(response: str) -> set[frozenset[str]]:
+    """The words of each phrase that would give a revision away. Numbers are left out, as a revision changes them."""
+    text = INNOCENT.sub("thing", in_digits(prose(response, box="0")))
+    return {frozenset(re.findall("[a-z]+", phrase)) for phrase in BACKSTAGE.findall(text)}
 
 
 def copies(revision: str, reference: str) -> bool:

@@ -44,6 +44,7 @@ _IN_NUMBERS = {
     r"\\q?quad": " ",
     r"(?m)^(hour|minute|second)s?\n": r"\1 hand: ",  # a heading
     r"\b(past|after|before|at) the top\b(?![ -](?:left|right))": r"\1 the 12",
+    r"\b[a-z]+ty-(?:first|second|third|[a-z]+th)\b": "next",  # "twenty-first" must not read as 20
     r"\bthe needle\b": "the second hand",
     r"\bstraight up\b": "at 12",
     r"\bstraight down\b": "at 6",
@@ -64,26 +65,27 @@ _NO_CLAIM = re.compile(
     re.VERBOSE,
 )
 
-_NUMBER = (
-    r"(?: the\ )? (?: (?:number|numeral|digit|hour|minute|second)s?\ )? '? (\d\d?) (?! \d | [:.]\d | / | \ ?[°%] )"
-)
+_NUMBER = r"""
+    (?: the\ )? (?: (?:number|numeral|digit|hour|minute|second)s?\ )? '?
+    (\d\d?) (?! \d | [:.]\d | / | \ ?[°%] ) (?: st | nd | rd | th )?+
+"""
 _TICKS = r"(?: (?:full|small|little|minute|second|tick) \ ){0,2} (?: tick | mark | minute | second | notch | division )"
 _PAST = any_of("past after beyond passed")
 _SHORT_OF = any_of("before approaching nearing short_of shy_of towards? almost_at nearly_at")
-_NEAR = any_of(r"near nearest close_to closer_to closest_to around about approximately roughly almost nearly by")
-_AT = any_of(r"at on (?<!\d_)(?<!way_)to marks reads shows indicates with reached touches over is")
-_EXACTLY = any_of("exactly directly straight precisely")
+_NEAR = any_of("near nearest close_to closer_to closest_to around about approximately roughly almost nearly by")
+_AT = any_of(r"at on (?<!\d_)(?<!way_)to marks reads shows indicates with touches over is")
 _POSITION = re.compile(
     rf"""
       \b between \ {_NUMBER} [^,.;\n\d]{{0,16}}? (?: \( [^)]{{0,20}} \) \ )? and \ {_NUMBER}
     | \b way \ from \ {_NUMBER} \ (?: to | towards? ) \ {_NUMBER}
-    | \b (?: (\d) \ {_TICKS} e?s? \ )? ( {_PAST} | {_SHORT_OF} ) \ {_NUMBER}
-    | ( \b {_EXACTLY} \ (?: at | on | to ) | \b {_NEAR} | \b {_AT} | ^: | -> | ^\ \| ) \ {_NUMBER}
+    | \b (?: (?P<ticks> \d ) (?: st | nd | rd | th )? \ {_TICKS} e?s? \ )?
+      (?: (?P<past> {_PAST} ) | (?P<short> {_SHORT_OF} ) ) \ {_NUMBER}
+    | (?: \b (?P<exactly> exactly | directly | straight | precisely ) \ (?: at | on | to )
+      | \b (?P<near> {_NEAR} | reached ) | \b {_AT} | ^: | -> | ^\ \| ) \ {_NUMBER}
       (?! \ {_TICKS} e?s? \ (?: {_PAST} | {_SHORT_OF} ) | \ (?: degrees | thirds? | quarters? | fifths? | of ) \b )
     """,
     re.VERBOSE,
 )
-_VAGUE = re.compile(rf"\b(?:{_PAST}|{_SHORT_OF}|{_NEAR}|between|plus|more|add\w*|further)\b|\+")
 _OFFSET = re.compile(rf"\b(?:{_PAST}|{_SHORT_OF}|between|plus|more|add\w*|further|ticks?|marks?)\b|\+")
 
 _VALUE = re.compile(
@@ -101,9 +103,6 @@ _READS_AS = re.compile(  # "..., which gives 18."
     rf"(?:\b{any_of('indicat(?:ing|es) mean(?:s|ing) giv(?:es|ing) so corresponds_to represent(?:ing|s) i[.]e[.]')}|=)"
     r" (?:about |approximately )?(\d\d?)(?=\.(?!\d)|$)",
     re.MULTILINE,
-)
-_DEGREES = re.compile(
-    r"\bat (?:about |roughly )?(\d{1,3})(?:\.\d+)? ?(?:°|degrees)(?! (?:past|before|to|from the (?!top|12)))"
 )
 _TIME = re.compile(r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d))?")
 
@@ -150,55 +149,53 @@ def _misplaces(hand: str, passage: str, values: dict[str, int]) -> bool:
     """Whether the first place given for the hand is wrong, be its numbers numerals or ticks."""
     passage = _TIME.sub("", passage[:200]).split(". ")[0]  # a later sentence may be about something else
     claim = _POSITION.search(passage)
-    angle = _DEGREES.search(passage)
-    if hand not in values or not (claim or angle):
+    if hand not in values or not claim:
         return False
 
     # Where the hand truly is, in ticks. It moves on with the next smaller unit.
     hour, minute, second = (values.get(unit, 0) for unit in _UNITS)
     truth = {"hour": 5 * hour + minute / 12, "minute": minute + second / 60, "second": second}[hand]
-    if not claim:
-        return bool(angle and 2 < (int(angle[1]) / 6 - truth) % 60 < 58)
-    if hand != "hour" and min(_numbers_of(claim)) > 12 and re.search(rf"\b{values[hand]}\b", passage):
+
+    # A numeral is worth five ticks. Where a number may be either, one reading that fits is enough.
+    numbers = [int(number) for number in re.findall(r"\d+", claim[0].removeprefix(claim["ticks"] or ""))]
+    names_a_tick = re.match(rf"[ -]{_TICKS}", passage[claim.end() :], re.VERBOSE)
+    names_a_numeral = re.search(r"\b(?:the|number|numeral) \d+$", claim[0]) and not names_a_tick
+    if max(numbers) <= 12:
+        scales = [5] if hand == "hour" or names_a_numeral else [5, 1]
+    elif hand == "hour" or re.search(rf"\b{values[hand]}\b", passage):
         return False  # it counts on from there to the right tick
-    names_a_numeral = re.search(r"\b(?:the|number|numeral) \d+$", claim[0]) and max(_numbers_of(claim)) <= 12
-    names_a_tick = re.match(rf"(?:th)?[ -]{_TICKS}", passage[claim.end() :], re.VERBOSE)
-    scales = (5,) if hand == "hour" or (names_a_numeral and not names_a_tick) else (5, 1)
-    return not any((truth - low) % 60 <= high - low for scale in scales for low, high in _spans(claim, hand, scale))
-
-
-def _numbers_of(claim: re.Match[str]) -> list[int]:
-    return [int(number) for number in re.findall(r"\d+", claim[0])]
-
-
-def _spans(claim: re.Match[str], hand: str, scale: int) -> Iterator[tuple[float, float]]:
-    """The stretch of the dial that a claim allows, in ticks, if its numbers count `scale` ticks each."""
-    *ends, ticks, side, landmark, nearness, point = claim.groups()
-    numbers = [int(number) for number in (*ends, landmark, point) if number]
-    if scale == 5 and max(numbers) > 12:
-        yield from [(0, 60)] if hand == "hour" else []
-        return
-    at = scale * numbers[0]
-
-    if len(numbers) == 2:
-        low, high = sorted((at, scale * numbers[1]))
-        yield (low, high) if high - low <= 30 else (high, low + 60)
-    elif side:
-        sign = 1 if re.fullmatch(_PAST, side) else -1
-        if ticks and hand != "hour":
-            yield at + sign * int(ticks) - 0.5, at + sign * int(ticks) + 0.99
-        else:
-            reach = 4.99 if at % 5 == 0 else 2
-            yield (at, at + reach) if sign > 0 else (at - reach, at + 0.99 * (hand == "minute"))
-    elif scale == 1:
-        slack = 2 if re.fullmatch(_NEAR, nearness) else 0.5
-        yield at - slack, at + slack + 0.49
-    elif re.match(_EXACTLY, nearness):
-        yield at - 1, at + 1.5
-    elif hand == "hour" or nearness == "reached" or re.fullmatch(_NEAR, nearness):
-        yield at - 3, at + 4.99
     else:
-        yield at - 2.5, at + 3.5
+        scales = [1]
+    spans = (_span(claim, numbers, hand, scale) for scale in scales)
+    return all((truth - low) % 60 > high - low for low, high in spans)
+
+
+def _span(claim: re.Match[str], numbers: list[int], hand: str, scale: int) -> tuple[float, float]:
+    """The stretch of the dial that a claim allows, in ticks, if its numbers count `scale` ticks each."""
+    at, end = scale * min(numbers), scale * max(numbers)
+
+    # Between two numbers, the short way round.
+    if len(numbers) == 2:
+        return (at, end) if end - at <= 30 else (end, at + 60)
+
+    # On one side of a number.
+    if claim["ticks"] and hand != "hour":
+        at += int(claim["ticks"]) * (1 if claim["past"] else -1)
+        return at - 0.5, at + 0.99
+    reach = 2 if at % 5 else 4.99
+    if claim["past"]:
+        return at, at + reach
+    if claim["short"]:
+        return at - reach, at + 0.99 * (hand == "minute")
+
+    # At a number, more or less exactly.
+    if scale == 1:
+        before, after = (2, 2.49) if claim["near"] else (0.5, 0.99)
+    elif claim["exactly"]:
+        before, after = 1, 1.5
+    else:
+        before, after = (3, 4.99) if hand == "hour" or claim["near"] else (2.5, 3.5)
+    return at - before, at + after
 
 
 def _misreads(hand: str, passage: str, values: dict[str, int]) -> bool:
@@ -224,14 +221,13 @@ def _misreads(hand: str, passage: str, values: dict[str, int]) -> bool:
 
 
 def _misstates_the_time(text: str, values: dict[str, int]) -> bool:
-    """Whether it names another time. A full hour, as in "past 3:00", is a landmark."""
+    """Whether it names another time. A rough one, as in "past 3:00" or "about 3:30", is a landmark."""
     for sentence in sentences(text):
+        is_rough = _OFFSET.search(sentence) or re.search(rf"\b{_NEAR}\b", sentence)
         for hour, minute, second in _TIME.findall(sentence):
-            slack = 4 if _OFFSET.search(sentence) else 1
-            if not second and _VAGUE.search(sentence):
-                if minute == "00" or abs(int(minute) - values["minute"]) <= slack:
-                    continue
-            if (int(hour) % 12, int(minute)) != (values["hour"] % 12, values["minute"]):
+            if is_rough and not second:
+                continue
+            if (int(hour) - values["hour"]) % 12 or int(minute) != values["minute"]:
                 return True
             if second and int(second) != values.get("second", int(second)):
                 return True
