@@ -3,9 +3,10 @@
 import logging
 import os
 import platform
+import re
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,25 +15,31 @@ os.environ["USE_HUB_KERNELS"] = "0"
 sys.modules.setdefault("kernels", None)  # type: ignore[arg-type]
 logging.getLogger("bitsandbytes").setLevel(logging.ERROR)
 
+# The key-value cache grows at every token, which strews the default allocator with blocks that are too small to reuse.
+# Expandable segments cure that. Windows has none, and under WSL the driver fails on them.
+if platform.system() == "Linux" and "microsoft" not in platform.release().lower():
+    if "PYTORCH_ALLOC_CONF" not in os.environ:
+        os.environ.setdefault("PYTORCH_CUDA_ALLOC_CONF", "expandable_segments:True")
+
 import peft
 import torch
 import transformers
 from huggingface_hub import snapshot_download
 from huggingface_hub.utils import enable_progress_bars
 from safetensors import SafetensorError
+from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES
 
 import records
-from engine import card, memory
-from settings import MINI, QWEN, Settings, adapter_folder
-from terminal import UserError
+from legacy import keep_released_names
+from settings import MINI, QWEN, Settings, adapter_folder, why_unseen
+from terminal import UserError, must_fit, ran_out, say
 
 transformers.logging.set_verbosity_error()
 transformers.logging.disable_progress_bar()
 torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for every shape, and ours keep changing
 
-LANGUAGE = r"model\.language_model\.layers\.\d+\.(self_attn\.[qkvo]|mlp\.(gate|up|down))_proj"
-VISION = r"model\.visual\.(blocks\.\d+\.(attn\.(qkv|proj)|mlp\.(gate|up|down)_proj)|merger\.mlp\.[02])"
-_MAKE_ROOM = "Close other programs that use the card, or use --quantize nf4 or a smaller model."
+TESTED = ("qwen2_5_vl", "idefics3", "qwen3_vl", "qwen3_5", "gemma3", "gemma4")  # families; SmolVLM is idefics3
+_MAKE_ROOM = "Close other programs that use the GPU, or use --quantize nf4 or a smaller model."
 
 
 @dataclass(frozen=True)
@@ -52,10 +59,10 @@ def choose_hardware(s: Settings, gpu: tuple[int, int] | None, mps: bool, cpu_bf1
     present = [device for device, has in (("cuda", gpu), ("mps", mps), ("cpu", True)) if has]
     device = present[0] if s.device == "auto" else s.device
     if device not in present:
-        cause = card.why_unseen() if device == "cuda" else ""
+        cause = why_unseen() if device == "cuda" else ""
         raise UserError(f"--device {device} is not available to PyTorch here. It has: {', '.join(present)}. {cause}")
 
-    # Cards before Ampere only emulate bfloat16, though is_bf16_supported() says yes on them.
+    # GPUs before Ampere only emulate bfloat16, though is_bf16_supported() says yes on them.
     has_bf16 = {"cuda": gpu and gpu[0] >= 8, "mps": True, "cpu": cpu_bf16}[device]
     dtype = "bfloat16" if has_bf16 else "float16" if device == "cuda" else "float32"
     quantize = "nf4" if device == "cuda" else "none"
@@ -68,8 +75,12 @@ def this_hardware(s: Settings) -> Hardware:
     try:  # before any download: the default build of PyTorch has no kernels for a V100 or older
         torch.ones(1, device=hardware.device).sum().item()
     except RuntimeError as error:
-        remedy = _MAKE_ROOM if memory.ran_out(error) else "An old card needs the CUDA 12.6 build, from pytorch.org."
+        remedy = _MAKE_ROOM if ran_out(error) else "An old GPU needs the CUDA 12.6 build, from pytorch.org."
         raise UserError(f"PyTorch cannot use this GPU: {error!s:.100}\n{remedy}") from None
+
+    if (s.quantize, hardware.quantize) == ("auto", "nf4") and _config(s.model)["model_type"].startswith("qwen3_5"):
+        say("Qwen3.5 is reported to lose much accuracy in 4 bits, so it stays in 16. --quantize nf4 overrides that.")
+        return replace(hardware, quantize="none")
     return hardware
 
 
@@ -80,15 +91,30 @@ def locate(model: str) -> tuple[Path, str]:
     if folder.is_dir():
         key = records.digest(sorted(path for path in folder.glob("[!.]*") if path.is_file()))
     else:
-        folder = _download(model, ["*.json", "*.jinja", "*.txt", "*.safetensors"])
+        folder = _download(model, ["*.json", "*.jinja", "*.txt", "*.model", "*.safetensors"])
         key = folder.name  # the revision's commit
     if not any(folder.glob("model*.safetensors")):
-        raise UserError(f"{model} is not a Qwen2.5-VL model with safetensors weights.")
+        raise UserError(f"{model} has no weights in the safetensors format, which is the only one that we read.")
     return folder, key
 
 
 def check_model(model: str) -> None:
     """Refuse a model that we cannot train, from its config.json alone: the weights are gigabytes."""
+    config = _config(model)
+    family = config.get("model_type")
+    if family not in MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES or config.get("is_encoder_decoder"):
+        cause = (
+            "needs code of its own, which we never run"
+            if "auto_map" in config
+            else "is not an image-and-text chat model"
+        )
+        raise UserError(f"{model} ({family}) {cause}. Use one that transformers has built in, such as {QWEN}.")
+    if config.get("quantization_config") or (config.get("text_config") or {}).get("quantization_config"):
+        remedy = "Give the 16-bit model that it was made from; --quantize nf4 shrinks that on loading."
+        raise UserError(f"{model} is already quantized. {remedy}")
+
+
+def _config(model: str) -> dict[str, Any]:
     folder = MINI if model == "mini" else Path(model)
     if not folder.is_dir():
         if model.count("/") != 1 or model[0] in "./~":
@@ -98,12 +124,19 @@ def check_model(model: str) -> None:
     config = records.read_json(folder / "config.json") if (folder / "config.json").is_file() else None
     if not isinstance(config, dict):
         hint = " It looks like an adapter or a run: give that to --adapter." if adapter_folder(folder) else ""
-        raise UserError(f"{model} is not a Qwen2.5-VL model: it has no config.json.{hint}")
-    if config.get("model_type") != "qwen2_5_vl":
-        raise UserError(f"{model} is not a Qwen2.5-VL model, but {config.get('model_type')}. Use one such as {QWEN}.")
-    if config.get("quantization_config") or (config.get("text_config") or {}).get("quantization_config"):
-        remedy = f"Give the 16-bit model that it was made from, such as {QWEN}; --quantize nf4 shrinks it on loading."
-        raise UserError(f"{model} is already quantized. {remedy}")
+        raise UserError(f"{model} is not a model: it has no config.json.{hint}")
+    return config
+
+
+def processor(model: str, folder: Path) -> Any:
+    """What turns the model's text and pictures into tensors."""
+    try:
+        found = transformers.AutoProcessor.from_pretrained(folder, trust_remote_code=False)
+    except (OSError, ValueError, ImportError) as error:
+        raise UserError(f"the processor of {model} cannot be loaded: {error!s:.200}") from None
+    if not (hasattr(found, "image_processor") and found.chat_template):
+        raise UserError(f"{model} lacks an image processor or a chat template. Use its instruction-tuned version.")
+    return found
 
 
 def _download(model: str, patterns: list[str]) -> Path:
@@ -114,24 +147,47 @@ def _download(model: str, patterns: list[str]) -> Path:
         raise UserError(f"cannot get {model} from the hub: {str(error).splitlines()[0]}") from None
 
 
+def towers(model: Any) -> list[str]:
+    """The names of the parts that stand beside the language model: the vision tower, and often a projector."""
+    names = {module: name for name, module in model.named_modules()}
+    return [names[part] for part in model.base_model.children() if part is not model.get_decoder()]
+
+
+def _lora_targets(model: Any, with_vision: bool) -> str:
+    """A pattern for the linear layers within the language model's layers, and perhaps for those that see."""
+    language = next(name for name, module in model.named_modules() if module is model.get_decoder())
+    seeing = [name for name in towers(model) if with_vision and "audio" not in name]
+    within = (f"{language}.layers.", *seeing)
+    linear = [name for name, module in model.named_modules() if isinstance(module, torch.nn.Linear)]
+
+    # A layer's number becomes \d+. A number at the end stays, since its neighbours may be activations.
+    patterns = (re.sub(r"\.\d+\\", r".\\d+\\", re.escape(name)) for name in linear if name.startswith(within))
+    return "|".join(dict.fromkeys(patterns))
+
+
 def _frozen_model(s: Settings, folder: Path, hardware: Hardware) -> Any:
     """The checkpoint's weights. In NF4 (4-bit NormalFloat), the language layers take a quarter of their room."""
     dtype = getattr(torch, hardware.dtype)
+    with torch.device("meta"):  # a model without weights, to learn the names of its parts
+        empty = transformers.AutoModelForImageTextToText.from_config(
+            transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
+        )
     nf4 = transformers.BitsAndBytesConfig(
         load_in_4bit=True,
         bnb_4bit_quant_type="nf4",
         bnb_4bit_use_double_quant=True,
         bnb_4bit_compute_dtype=dtype,
-        llm_int8_skip_modules=["model.visual", "lm_head"],  # plain "visual" would match nothing
+        llm_int8_skip_modules=[*towers(empty), "lm_head"],
     )
     try:
-        model, report = transformers.Qwen2_5_VLForConditionalGeneration.from_pretrained(
+        model, report = transformers.AutoModelForImageTextToText.from_pretrained(
             folder,
             dtype=dtype,
             device_map=hardware.device,
             quantization_config=nf4 if hardware.quantize == "nf4" else None,
             use_safetensors=True,
             use_kernels=False,
+            trust_remote_code=False,
             output_loading_info=True,
             ignore_mismatched_sizes=True,  # so that they are in the report, to be named below
         )
@@ -161,14 +217,13 @@ def _misshapen_in_nf4(model: Any) -> Iterator[str]:
 
 def load(s: Settings, folder: Path, hardware: Hardware) -> Any:
     """The frozen model with its adapter, in evaluation mode."""
-    if hardware.device == "cuda":
-        memory.stay_on_the_card()
-    with memory.must_fit(s.model, _MAKE_ROOM):
+    with must_fit(s.model, _MAKE_ROOM):
         model = _frozen_model(s, folder, hardware)
         model.name_or_path = str(folder) if s.model == "mini" else s.model  # the adapter names its base by this
         model.generation_config = transformers.GenerationConfig()  # Qwen's own is all but greedy
         if hardware.dtype == "float16":
-            model.model.visual.float()  # the tower overflows in float16
+            for name in towers(model):
+                model.get_submodule(name).float()  # Qwen's tower overflows in float16
         for module in model.modules():
             if hasattr(module, "support_avx512bf16_for_cpu"):
                 module.support_avx512bf16_for_cpu = False  # else sampling repacks the weights, and training crashes
@@ -191,13 +246,16 @@ def _with_adapter(model: Any, s: Settings) -> Any:
                 folder,
                 is_trainable=True,
                 strict_adapter_check="error",
-                torch_device="cpu",  # where the file is read to, so that the card does not hold the adapter twice
+                torch_device="cpu",  # where the file is read to, so that the GPU does not hold the adapter twice
             )
         except (ValueError, RuntimeError) as error:
-            if memory.ran_out(error):
+            if ran_out(error):
                 raise
             raise UserError(f"the adapter in {s.adapter} does not fit {s.model}: {str(error)[:200]}") from None
     if not s.rank:
         return model
-    targets = LANGUAGE if s.lora == "language" else f"{LANGUAGE}|{VISION}"
+    targets = _lora_targets(model, with_vision=s.lora == "all")
     return peft.get_peft_model(model, peft.LoraConfig(r=s.rank, lora_alpha=2 * s.rank, target_modules=targets))
+
+
+keep_released_names(__name__)

@@ -16,8 +16,10 @@ from policy import Policy
 from sources.retention import Question
 from tasks import Example
 from terminal import progress
+from wording.chat import Response
 
 SAMPLES = 8  # the 8 of avg@8
+_SHORT = 8  # words, at most, in a short answer
 KL_QUESTIONS = 400  # at most
 Snapshot = dict[str, Any]  # how the model does at one moment, prompt by prompt
 Figures = dict[str, Any]  # a part of metrics.json
@@ -56,7 +58,23 @@ def compare(before: Snapshot, after: Snapshot, questions: Sequence[Question], ne
     prior["near"] = forgetting_of([skill for skill in old if skill in near])
     prior["far"] = forgetting_of([skill for skill in old if skill not in near])
     prior["skills"] = {skill: {**(forgetting_of([skill]) or {}), "near": skill in near} for skill in old}
-    return {"tasks": tasks, "prior": prior}
+    return {"tasks": tasks, "prior": prior | _ways_of_forgetting(before, after, questions)}
+
+
+def _ways_of_forgetting(before: Snapshot, after: Snapshot, questions: Sequence[Question]) -> Figures:
+    """A model that now opens with a list, or is cut off, may still know the answer. So that is counted apart."""
+    changed_form, wrong_in_form = [], []
+    for i, question in enumerate(questions):
+        lost = max(0, question.score(before["answers"][i]) - question.score(after["answers"][i]))
+        changed_form.append(_in_form(before, i) and not _in_form(after, i))
+        wrong_in_form.append(lost * _in_form(after, i))
+    return estimate("changed_form", pooled(changed_form)) | estimate("wrong_in_form", pooled(wrong_in_form))
+
+
+def _in_form(snapshot: Snapshot, i: int) -> bool:
+    """A short answer: finished, on one line, and of a few words."""
+    answer = snapshot["answers"][i]
+    return i not in snapshot.get("cut", ()) and "\n" not in answer and 0 < len(answer.split()) <= _SHORT
 
 
 def snapshot(
@@ -64,24 +82,31 @@ def snapshot(
 ) -> Snapshot:
     """How the model does now. The seed is fixed, so that runs with different seeds share the base's samples."""
     # The new tasks: avg@8, the share of 8 samples that the verifier accepts, for each held-out prompt.
-    accuracy, responses = {}, {}
+    accuracy, responses, correct = {}, {}, {}
     for task, examples in tests.items():
         samples = policy.sample([example.prompt for example in examples], f"avg@8 {task}", seed=0, n=SAMPLES)
-        responses[task] = batches([sample.text for sample in samples], SAMPLES)
-        accuracy[task] = [fmean(map(example.accepts, texts)) for example, texts in zip(examples, responses[task])]
+        groups = batches(samples, SAMPLES)
+        responses[task] = [[sample.text for sample in group] for group in groups]
+        correct[task] = [list(map(example.is_solved_by, group)) for example, group in zip(examples, groups)]
+        accuracy[task] = list(map(fmean, correct[task]))
 
     # The prior skills: one answer to each question, and how far the model has moved from its first answers.
-    answers = short_answers(policy, questions)
+    replies = _replies(policy, questions)
+    answers = [reply.text for reply in replies]
+    cut = [i for i, reply in enumerate(replies) if reply.cut]
     kl = drift(policy, questions, start["answers"] if start else answers)
-    return {"tasks": accuracy, "responses": responses, "answers": answers, "kl": kl}
+    return {"tasks": accuracy, "responses": responses, "correct": correct, "answers": answers, "cut": cut, "kl": kl}
 
 
 def short_answers(policy: Policy, questions: Sequence[Question]) -> list[str]:
+    return [reply.text for reply in _replies(policy, questions)]
+
+
+def _replies(policy: Policy, questions: Sequence[Question]) -> list[Response]:
     """Greedy and brief, as the benchmarks are scored."""
     prompts = [question.example.prompt for question in questions]
     pixels = policy.settings.retention_pixels
-    answers = policy.sample(prompts, "retention", seed=0, temperature=0, max_new_tokens=32, max_pixels=pixels)
-    return [answer.text for answer in answers]
+    return policy.sample(prompts, "retention", seed=0, temperature=0, max_new_tokens=32, max_pixels=pixels)
 
 
 def drift(policy: Policy, questions: Sequence[Question], answers: Sequence[str]) -> list[float]:

@@ -1,22 +1,24 @@
 """The policy π: a model that samples responses, and scores them.
 
-The model is Qwen2.5-VL or the miniature, frozen, with a LoRA adapter (low-rank adaptation: a small trained product B A
-beside each weight matrix). Loading it, and turning prompts into tensors, are in its base class, engine/model.py.
+The model is frozen, and has a LoRA adapter (low-rank adaptation: a small trained product B A beside each weight
+matrix). Its base class, in engine/model.py, loads it and turns prompts into tensors.
 
-There are three ways to sample, and `_decode` is at the heart of each:
+A run samples through three calls, each of which uses the next:
 
-    continue_batch   one batch, from start to end. The plain version: read this one
-    generate         the fast version, which keeps the batch full, and is tested against it. For a training step
-    sample           `generate`, stored, under a progress bar. For everything else
+    sample     stores the responses, so that none is sampled twice
+    generate   keeps a batch full: when some responses have ended, new prompts take their places
+    _decode    samples tokens with transformers' own `generate`. This is where the distribution is set
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from engine import lora, samples
+import loading
+from engine import check, lora, samples
 from engine.batch import Batch, prefill
 from engine.model import Model
 from engine.refill import Refill
@@ -27,21 +29,17 @@ from wording.chat import Prompt, Response
 class Policy(Model):
     # Sampling: y ~ π(· | x)
 
-    def continue_batch(
-        self,
-        prompts: Sequence[Prompt],
-        copies: list[int],
-        temperature: float,
-        max_new_tokens: int = 0,
-        max_pixels: int = 0,
-    ) -> list[Response]:
-        """One response to `prompts[i]` for each i in `copies`."""
-        # The model reads each prompt once, however many responses it is to give.
-        batch = prefill(self, prompts, max_pixels)
-        batch.select(copies)
+    def sample(self, prompts: Sequence[Prompt], label: str, seed: int | None = None, **options: Any) -> list[Response]:
+        """`generate`, stored so that nothing is sampled twice. The label names the bar, and is part of the seed."""
+        s = self.settings
+        usual = {"n": 1, "temperature": s.temperature, "max_new_tokens": s.max_new_tokens, "max_pixels": s.max_pixels}
+        return samples.stored(self, self.generate, prompts, label, s.seed if seed is None else seed, **usual | options)
 
-        tokens = self._decode(batch, temperature, max_new_tokens or self.settings.max_new_tokens)
-        return [self._response(row) for row in tokens.tolist()]
+    def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
+        """`n` responses to each prompt, side by side in the list. The options are those that `sample` names."""
+        with lora.for_sampling(self):
+            rows = Refill(self, self._decode, prompts, seed, n, refills=self._refills, **options).run()
+        return [self._response(row) for row in rows]
 
     def _decode(self, batch: Batch, temperature: float, limit: int, pause: Callable | None = None) -> Tensor:
         """Up to `limit` more tokens for each row: (rows, tokens). At temperature 0, the likeliest ones."""
@@ -56,8 +54,8 @@ class Policy(Model):
             do_sample=bool(temperature),
             **sampling,
             repetition_penalty=1.0,
-            eos_token_id=self.stops,
-            pad_token_id=self.stops[1],  # <|endoftext|>
+            eos_token_id=self.ends,
+            pad_token_id=self.stops[-1],
             logits_processor=[self.only_text],
             stopping_criteria=[pause] if pause else [],
         )
@@ -65,32 +63,43 @@ class Policy(Model):
 
     def _response(self, tokens: list[int]) -> Response:
         """A response ends at its first stop token. Without one, it was cut off by the length limit."""
+        if self.ends[0] in tokens:  # the model's output was not finite
+            return Response("", ids=(self.stops[0],), refused=samples.NOT_FINITE)
         end = next((i for i, token in enumerate(tokens) if token in self.stops), len(tokens))
         text = self.tokenizer.decode(tokens[:end]).strip()
         return Response(text, cut=end == len(tokens), ids=tuple(tokens[: end + 1]))
 
-    def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
-        """`n` responses to each prompt, side by side in the list. The options are those of `continue_batch`."""
-        with lora.for_sampling(self):
-            rows = Refill(self, self._decode, prompts, seed, n, **options).run()
-        return [self._response(row) for row in rows]
+    def continue_batch(
+        self,
+        prompts: Sequence[Prompt],
+        copies: list[int],
+        temperature: float,
+        max_new_tokens: int = 0,
+        max_pixels: int = 0,
+    ) -> list[Response]:
+        """One response to `prompts[i]` for each i in `copies`, in a plain batch. `generate` is tested against this."""
+        batch = prefill(self, prompts, max_pixels)
+        batch.select(copies)
 
-    def sample(self, prompts: Sequence[Prompt], label: str, seed: int | None = None, **options: Any) -> list[Response]:
-        """`generate`, stored so that nothing is sampled twice. The label names the bar, and is part of the seed."""
-        s = self.settings
-        usual = {"n": 1, "temperature": s.temperature, "max_new_tokens": s.max_new_tokens, "max_pixels": s.max_pixels}
-        return samples.stored(self, self.generate, prompts, label, s.seed if seed is None else seed, **usual | options)
+        tokens = self._decode(batch, temperature, max_new_tokens or self.settings.max_new_tokens)
+        return [self._response(row) for row in tokens.tolist()]
+
+    @cached_property
+    def _refills(self) -> bool:
+        """A family that our tests do not cover is checked before its first sample."""
+        return self.config.model_type in loading.TESTED or check.can_refill(self)
 
     # Scoring: log π(y | x), in two halves, since the logits of a whole batch would not fit in memory
 
     def hidden(self, prompts: Sequence[Prompt], responses: Sequence[Sequence[int]], max_pixels: int = 0) -> Tensor:
         """The states that predict the responses' tokens, one response after another: (tokens, hidden)."""
         self.match_mode()
-        _, mask, positions, embeds = self.encode(prompts, responses, max_pixels)
+        inputs = self.inputs(prompts, responses, max_pixels)
 
         # No mask is needed: attention is causal, so the padding on the right reaches nothing.
+        mask = inputs.pop("attention_mask")
         with self.fastest_attention():
-            output = self.core.language_model(inputs_embeds=embeds, position_ids=positions, use_cache=False)
+            output = self.core(**inputs, use_cache=False)
 
         # A token is predicted one column before it stands. The prompt's own tokens are not scored.
         lengths = torch.tensor([[len(response)] for response in responses], device=self.device)  # (batch, 1)
@@ -102,6 +111,8 @@ class Policy(Model):
     def log_probs(self, hidden: Tensor, temperature: float = 1) -> Tensor:
         """(tokens, hidden) to (tokens, vocabulary), in float32."""
         logits = self.model.lm_head(hidden).float()
+        if cap := getattr(self.config.text_config, "final_logit_softcapping", None):  # Gemma bounds its logits
+            logits = cap * (logits / cap).tanh()
         return (logits / temperature).log_softmax(-1)
 
 

@@ -21,7 +21,7 @@ from typing import Any
 
 from legacy import keep_released_names
 from settings import templates_for
-from tasks import TASKS, Example
+from tasks import TASKS, Example, Unboxed
 from wording import filters
 from wording.chat import Response, Sampler
 from wording.spelling import BOX
@@ -63,14 +63,17 @@ def collect(
     attempts: int = 1,
     prompts: str | None = None,
     strict: bool = False,
+    filtered: bool | None = None,
 ) -> list[Rollout]:
     """Steps 1 to 4: keep or revise.
 
     With `attempts=0` this is rejection sampling; with a stronger model as the `reviser`, the paper's ReDraft*.
-    `prompts` names a set of revision prompts; by default, that of the policy's settings.
+    `prompts` names a set of revision prompts, and `filtered` turns our filters on. Both follow the policy's settings.
     """
     reviser = reviser or policy
     templates = templates_for(policy, prompts)
+    if filtered is None:
+        filtered = getattr(getattr(policy, "settings", None), "filters", True)
 
     # Step 1. Sample one draft for each prompt: y ~ π(· | x).
     drafts = policy.sample([example.prompt for example in examples], "draft")
@@ -78,7 +81,7 @@ def collect(
     # Step 2 (Eq. 5). Keep the drafts that the verifier accepts. Each is the best target there is, but they are rare.
     rollouts = []
     for example, draft in zip(examples, drafts):
-        reason = None if example.accepts(draft.text) else "wrong draft"
+        reason = None if example.is_solved_by(draft) else draft.refused or "wrong draft"
         rollouts.append(Rollout(example, draft.text, reason=reason, draft_cut=draft.cut))
 
     for attempt in range(1, attempts + 1):
@@ -89,44 +92,54 @@ def collect(
         revisions = reviser.sample(requests, f"revise {attempt}")
 
         # Step 4 (Eq. 8). Restrict the revisions to C(x), the responses that the verifier accepts.
-        for rollout, revision in zip(failed, revisions):
-            _judge(rollout, revision, strict)
+        for rollout, request, revision in zip(failed, requests, revisions):
+            example = rollout.example
+            rollout.revision = revision.text
+            rollout.verified |= example.accepts(revision.text)
+            rollout.reason = _error(example, revision)
+
+            # Our own checks, which the paper does not have.
+            if filtered and not rollout.reason:
+                rollout.reason = fault(example, revision, rollout.draft, request.text)
+            rollout.flags = [] if rollout.reason else flags(example, revision.text)
+            if strict and rollout.flags:
+                rollout.reason = rollout.flags[0]
 
     # Step 5 is the trainer's. A rollout that has still failed has no target.
     return rollouts
 
 
-def _judge(rollout: Rollout, revision: Response, strict: bool) -> None:
-    """Note a revision in its rollout, with the reason to drop it if there is one."""
-    example = rollout.example
-    rollout.revision = revision.text
-    rollout.verified |= example.accepts(revision.text)
-    rollout.reason = fault(example, revision)
-    rollout.flags = [] if rollout.reason else flags(example, revision.text)
-    if strict and rollout.flags:
-        rollout.reason = rollout.flags[0]
-
-
-def fault(example: Example, revision: Response) -> str | None:
-    """Why a revision cannot be a target, if it cannot."""
-    text = revision.text
-    boxes = len(BOX.findall(text))
+def _error(example: Example, revision: Response) -> str | None:
+    """The paper's one check: a revision must be finished, and right."""
     if revision.refused:
         return revision.refused
     if revision.cut:
         return "cut off"
+    if example.accepts(revision.text):
+        return None
+    if BOX.search(example.boxed(revision.text)):
+        return "wrong answer"
+    return "no clear answer" if isinstance(example, Unboxed) else "no box"
 
-    # The paper's one check: the verifier.
-    if not example.accepts(text):
-        return "wrong answer" if boxes else "no box"
 
-    # Ours: a target is trained as a first answer, so it must read as one.
-    if boxes > 1:
+def fault(example: Example, revision: Response, draft: str | None = None, request: str = "") -> str | None:
+    """Why a revision cannot be a target, if it cannot.
+
+    A target is trained as a first answer, so it must read as one. The filters catch what the `request` to revise has
+    caused, so they hold nothing against a revision that its `draft` had already.
+    """
+    if error := _error(example, revision):
+        return error
+    text, own = example.boxed(revision.text), example.boxed(draft or "")
+
+    if len(BOX.findall(text)) > max(1, len(BOX.findall(own))):
         return "several boxes"
-    if filters.is_bare(text, example.question):
+    if filters.is_bare(text, example.question) and not (own and filters.is_bare(own, example.question)):
         return "bare answer"
-    if filters.leaks(text, example.question):
+    if filters.leaks(text, example.question, own):
         return "mentions the reference or draft"
+    if filters.echoes(text, request, but=(example.question, example.reference, own)):
+        return "echoes the request"
     return None
 
 
@@ -135,7 +148,7 @@ def flags(example: Example, revision: str) -> list[str]:
     found = []
     if filters.copies(revision, example.reference):
         found.append("copies the reference")
-    if TASKS[example.task].contradicts(revision, example.answer):
+    if TASKS[example.task].contradicts(example.boxed(revision), example.answer):
         found.append("contradicts its answer")
     return found
 

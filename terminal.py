@@ -8,11 +8,17 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from tqdm import tqdm
 
 T = TypeVar("T")
+OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory|not enough memory|Invalid buffer size")
+LESS_MEMORY = (
+    "These help: --lora language, and a lower --max-pixels, --retention-pixels, --max-new-tokens or --rank; "
+    "also --quantize nf4 and --checkpointing, which are on by default on a GPU."
+)
 
 
 class UserError(Exception):
@@ -77,6 +83,26 @@ def need(module: str, package: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise UserError(f"this needs an optional package. Install it with: pip install {package}") from None
+
+
+def ran_out(error: BaseException | None) -> bool:
+    """Whether memory ran out, also where a library has wrapped that error in its own."""
+    while error:
+        if type(error).__name__ == "OutOfMemoryError" or OUT_OF_MEMORY.search(str(error)):
+            return True
+        error = error.__cause__
+    return False
+
+
+@contextmanager
+def must_fit(what: str, remedy: str = LESS_MEMORY) -> Iterator[None]:
+    """Around work that no smaller batch would help."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not ran_out(error):
+            raise
+        raise UserError(f"{what} does not fit in the free memory. {remedy}") from None
 
 
 def guarded(main: Callable[[], object]) -> None:

@@ -14,7 +14,7 @@ from analysis import figures
 from analysis.summary import interval
 from legacy import keep_released_names
 from records import Row
-from settings import METHOD_NAMES, is_miniature
+from settings import is_miniature
 from sources.images import open_image
 from terminal import UserError, printable, word_diff
 
@@ -85,9 +85,9 @@ def write(out: Path, metrics: Row) -> None:
         "Kept: the draft was already right": rollouts("kept", 2),
         "Dropped: no target": rollouts("dropped", 6),
     }
-    if config["method"] == "sft":
-        galleries["Targets: the references"] = some(records.read_rows(out / "targets.jsonl"), lambda r: r["task"], 3)
-    method = "ReDraft*" if config["reviser"] else METHOD_NAMES.get(config["method"], config["method"])
+    if "yield" not in metrics:
+        galleries["Targets"] = some(records.read_rows(out / "targets.jsonl"), lambda r: r["task"], 3)
+    method = "ReDraft*" if config["reviser"] else metrics.get("method_name", config["method"])
     shown = some(changes, lambda row: (row["task"], row["change"] < 0), 8)
     page = dict(out=out, m=metrics, config=config, method=method, plots=plots, galleries=galleries)
     render("report.html", out / "report.html", **page, changes=changes, shown=shown, held_out=_held_out(out))

@@ -7,6 +7,7 @@ from analysis.arms import Arm
 from records import Row
 
 SIDES = ("near", "far")
+_FORMS = ("changed_form", "wrong_in_form")
 
 
 def result(arm: Arm, task: str) -> Row:
@@ -16,6 +17,7 @@ def result(arm: Arm, task: str) -> Row:
     for key in ("prior_before", "prior_after", "forgetting", "kl"):
         columns[key] = [m["prior"][key.removeprefix("prior_")] for m in runs]
     sides = {side: [(m["prior"].get(side) or {}).get("forgetting") for m in runs] for side in SIDES}
+    sides |= {form: [m["prior"].get(form) for m in runs] for form in _FORMS}
 
     row = {"task": task, "arm": arm.name, "model": arm.config["model"], "hardware": runs[0]["hardware"]}
     row |= {"seeds": len(runs)} | {key: _mean(values) for key, values in columns.items()}
@@ -53,8 +55,8 @@ def points(value: float | None, spread: float | None = None) -> str:
 def for_reading(row: Row) -> dict[str, str]:
     """A result as the terminal and the page show it."""
     cells = {"task": row["task"], "method": row["arm"] + (" (collapsed)" if row.get("collapsed") else "")}
-    for key in ("gain", "forgetting", *SIDES, "before", "after"):
-        cells[key] = points(row.get(key), row.get(f"{key}_sd"))
+    for key in ("gain", "forgetting", *SIDES, *_FORMS, "before", "after"):
+        cells[key.replace("_", " ")] = points(row.get(key), row.get(f"{key}_sd"))
     return cells | {"KL": f"{row['kl']:.3f}", "seeds": str(row["seeds"])}
 
 

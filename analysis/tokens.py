@@ -23,21 +23,25 @@ def policy_of(run: Path, **changes: Any) -> Policy:
     """A finished run's model with its adapter, on whatever this machine has."""
     config = records.read_run(run)[0]
     saved: Row = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
-    saved.setdefault("plain", config["format"] == 1)
     saved |= {"adapter": run, "device": "auto", "dtype": "auto", **changes}
-    policy = Policy(Settings(**saved))
+    policy = Policy(Settings(**saved), cache=records.shared_cache() if config["cache"] else None)
     if policy.key != config["model_key"]:
         raise UserError(f"{config['model']} is no longer the model that {run} was trained on.")
     return policy
 
 
 def perplexities(policy: Policy, pairs: Sequence[tuple[Prompt, str]]) -> list[float]:
-    def work(size: int) -> list[float]:
-        found = []
+    return [loss.mean().exp().item() for loss in _surprises(policy, pairs)]
+
+
+def _surprises(policy: Policy, pairs: Sequence[tuple[Prompt, str]]) -> list[torch.Tensor]:
+    """For each text, minus the base's log-probability of each of its tokens."""
+
+    def work(size: int) -> list[torch.Tensor]:
+        found: list[torch.Tensor] = []
         for part in progress(batches(pairs, size), "perplexity", len):
             responses = [policy.tokens(text) for _, text in part]
-            losses = surprise(policy, [prompt for prompt, _ in part], responses).split(list(map(len, responses)))
-            found += [loss.mean().exp().item() for loss in losses]
+            found += surprise(policy, [prompt for prompt, _ in part], responses).split(list(map(len, responses)))
         return found
 
     with torch.no_grad(), policy.base():
@@ -49,9 +53,12 @@ def median_perplexities(run: Path, n: int) -> Row:
     repaired = [row for row in records.read_rows(run / "rollouts.jsonl") if row["outcome"] == "repaired"]
     rows, policy = list(islice(repaired, 0, None, max(1, len(repaired) // n)))[:n], policy_of(run, adapter=None, rank=0)
     found: Row = {"prompts": len(rows)}
+    whole: Row = {}
     for kind in ("reference", "draft", "revision"):
-        found[kind] = median(perplexities(policy, [(records.from_row(row, run).prompt, row[kind]) for row in rows]))
-    return found
+        losses = _surprises(policy, [(records.from_row(row, run).prompt, row[kind]) for row in rows])
+        found[kind] = median(loss.mean().exp().item() for loss in losses)
+        whole[f"surprise, {kind}"] = median(loss.sum().item() for loss in losses)
+    return found | whole
 
 
 def credit(run: Path) -> list[Row]:

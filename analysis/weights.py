@@ -21,15 +21,20 @@ Update = dict[str, Factors]
 
 def module(key: str) -> str:
     """The same name for a matrix in an adapter and in a checkpoint of any age: `layers.0.mlp.up_proj`."""
-    return re.sub(r"^(?:base_model\.|model\.|language_model\.)*|(?:\.lora_[AB])?\.weight$", "", key)
+    return re.sub(
+        r"^(?:base_model\.|model\.|language_model\.)*|(?:\.lora_[AB])?\.weight$|(?<=\.)vision_model\.", "", key
+    )
 
 
 def group(name: str) -> str:
-    return "projector" if "merger" in name else "vision" if name.startswith("visual") else "language"
+    if re.search("merger|connector|projector|embed_vision", name):
+        return "projector"
+    return "vision" if name.startswith(("visual", "vision")) else "language"
 
 
 def depth(name: str) -> tuple[str, int]:
-    return group(name), 0 if "merger" in name else int(re.findall(r"\d+", name)[0])
+    number = re.search(r"\d+", name)
+    return group(name), int(number[0]) if number and group(name) != "projector" else 0
 
 
 def load(adapter: Path) -> Update:
@@ -51,7 +56,7 @@ def base_squares(folder: Path) -> dict[str, float]:
     for path in folder.glob("model*.safetensors"):
         with safe_open(path, "pt") as file:
             for key in file.keys():
-                if not re.search("embed|lm_head", key):  # the largest, and never adapted
+                if not re.search("embed_tokens|lm_head", key):  # the largest, and never adapted
                     squares[module(key)] = file.get_tensor(key).float().square().sum().item()
     return squares
 

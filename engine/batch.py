@@ -8,9 +8,10 @@ import torch
 import torch.nn.functional as F
 import transformers
 from torch import Tensor
+from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer, LinearAttentionLayer
 
 from engine import memory
-from engine.model import Model
+from engine.model import PER_TOKEN, Model
 from wording.chat import Prompt
 
 
@@ -20,31 +21,37 @@ class Batch:
 
     ids: Tensor  # (rows, length)
     mask: Tensor  # (rows, length)
-    positions: Tensor  # (3, rows, length)
-    cache: Any  # for each layer, keys and values of (rows, heads, length - 1, head size)
+    positions: Tensor  # (rows, length), or Qwen's (3, rows, length)
+    cache: Any  # for most layers, keys and values of (rows, heads, length - 1, head size)
 
     def extend(self, new: Tensor) -> None:
         """Take in the (rows, tokens) that `generate` has just sampled. It has extended the cache already."""
         counts = torch.arange(1, new.shape[1] + 1, device=new.device)
         self.ids = torch.cat([self.ids, new], 1)
         self.mask = torch.cat([self.mask, torch.ones_like(new)], 1)
-        self.positions = torch.cat([self.positions, self.positions[..., -1:] + counts], 2)
+        self.positions = torch.cat([self.positions, self.positions[..., -1:] + counts], -1)
 
-    def select(self, rows: Sequence[int]) -> None:
-        """Keep these rows, some perhaps several times, and cut the columns that are padding in all of them."""
+    def select(self, rows: Sequence[int], trim: bool = True) -> None:
+        """Keep these rows, some perhaps several times. With `trim`, cut the columns that are padding in all of them."""
         if list(rows) == list(range(len(self.ids))):
             return
         index = torch.tensor(rows, device=self.ids.device)
-        start = self.mask.shape[1] - int(self.mask[index].sum(1).max())
-        self.ids = self.ids[index, start:]
-        self.mask = self.mask[index, start:]
-        self.positions = self.positions[:, index, start:]
-        for layer in self.cache.layers:
-            layer.keys = layer.keys[:, :, start:].index_select(0, index)
-            layer.values = layer.values[:, :, start:].index_select(0, index)
+        length = int(self.mask[index].sum(1).max()) if trim else self.mask.shape[1]
+        self.ids = self.ids[index, -length:]
+        self.mask = self.mask[index, -length:]
+        self.positions = self.positions[..., index, -length:]
+
+        # Columns are counted from the right, since a layer with a sliding window holds only the last ones.
+        for layer in self.cache.layers if trim else ():
+            _count(layer, length - 1)
+            if isinstance(layer, DynamicLayer):
+                layer.keys, layer.values = layer.keys[:, :, 1 - length :], layer.values[:, :, 1 - length :]
+        self.cache.reorder_cache(index)
 
     def tensors(self) -> dict[str, Tensor]:
-        """For a file."""
+        """For a file. There are none if a layer holds anything but the keys and values of every column."""
+        if any(type(layer) is not DynamicLayer for layer in self.cache.layers):
+            return {}
         found = {"ids": self.ids, "mask": self.mask, "positions": self.positions}
         for number, layer in enumerate(self.cache.layers):
             found |= {f"keys {number}": layer.keys, f"values {number}": layer.values}
@@ -53,7 +60,7 @@ class Batch:
 
 def restored(model: Model, tensors: dict[str, Tensor]) -> Batch:
     """The batch whose `tensors()` these are."""
-    text = model.model.config.text_config
+    text = model.config.text_config
     cache = transformers.DynamicCache(config=text)
     for number in range(text.num_hidden_layers):
         cache.update(tensors[f"keys {number}"], tensors[f"values {number}"], number)
@@ -61,44 +68,59 @@ def restored(model: Model, tensors: dict[str, Tensor]) -> Batch:
 
 
 def prefill(model: Model, prompts: Sequence[Prompt], max_pixels: int = 0, begun: Sequence[Sequence[int]] = ()) -> Batch:
-    """Run the model over the prompts, and over whatever their responses have `begun` with, a few columns at a time."""
-    ids, mask, positions, embeds = model.encode(prompts, begun, max_pixels, to_continue=True)
-    text = model.model.config.text_config
-    cache = transformers.DynamicCache(config=text)
-    last = ids.shape[1] - 1
-    width = max(1, memory.SLICE // (text.intermediate_size * len(ids)))
-    for start in range(0, last, width):
-        end = min(start + width, last)
-        model.core.language_model(
-            inputs_embeds=embeds[:, start:end],
-            attention_mask=mask[:, :end],
-            position_ids=positions[..., start:end],
-            cache=cache,
-            use_cache=True,
-        )
-    return Batch(ids, mask, positions, cache)
+    """`read`, a few prompts at a time, since their activations take far more room than their keys and values."""
+    begun = begun or [()] * len(prompts)
+    longest = max(model.full_length(prompt, max_pixels) + len(tokens) for prompt, tokens in zip(prompts, begun))
+    at_once = max(1, 2 * memory.SLICE // (model.config.text_config.intermediate_size * longest))
+    groups = zip(memory.batches(prompts, at_once), memory.batches(begun, at_once))
+    return join([read(model, group, max_pixels, tokens) for group, tokens in groups])
+
+
+def read(model: Model, prompts: Sequence[Prompt], max_pixels: int = 0, begun: Sequence[Sequence[int]] = ()) -> Batch:
+    """Run the model over the prompts, and over whatever their responses have `begun` with."""
+    inputs = model.inputs(prompts, begun, max_pixels, to_continue=True)
+    all_but_last = {name: value[..., :-1] if name in PER_TOKEN else value for name, value in inputs.items()}
+    cache = model.core(**all_but_last, use_cache=True).cache
+    return Batch(inputs["input_ids"], inputs["attention_mask"], inputs["position_ids"], cache)
 
 
 def join(parts: Sequence[Batch]) -> Batch:
     """One batch of all their rows. It is made a layer at a time, using the parts up, so that nothing is held twice."""
     if len(parts) == 1:
         return parts[0]
-    longest = max(part.ids.shape[1] for part in parts)
-    gaps = [longest - part.ids.shape[1] for part in parts]
-
-    def stacked(tensors: list[Tensor]) -> Tensor:  # each is (..., rows, length)
-        return torch.cat([F.pad(tensor, (gap, 0)) for tensor, gap in zip(tensors, gaps)], -2)
-
-    def stacked_states(tensors: list[Tensor]) -> Tensor:  # each is (rows, heads, length - 1, head size)
-        return torch.cat([F.pad(tensor, (0, 0, gap, 0)) if gap else tensor for tensor, gap in zip(tensors, gaps)])
+    length = max(part.ids.shape[1] for part in parts)
 
     for first, *others in zip(*(part.cache.layers for part in parts)):
-        first.keys = stacked_states([layer.keys for layer in (first, *others)])
-        first.values = stacked_states([layer.values for layer in (first, *others)])
-        for layer in others:
-            layer.keys = layer.values = None
+        layers = [first, *others]
+        _count(first, length - 1)
+        if isinstance(first, DynamicLayer):  # keys and values
+            first.keys = _stacked([layer.keys for layer in layers], columns=-2)
+            first.values = _stacked([layer.values for layer in layers], columns=-2)
+            for layer in others:
+                layer.keys = layer.values = None
+        if isinstance(first, LinearAttentionLayer):  # recurrent states, which have rows and no columns
+            for name in ("conv_states", "recurrent_states"):
+                states = [getattr(layer, name) for layer in layers]
+                for key in (key for key, state in states[0].items() if state is not None):
+                    states[0][key] = torch.cat([state[key] for state in states])
 
-    ids = stacked([part.ids for part in parts])
-    mask = stacked([part.mask for part in parts])
-    positions = stacked([part.positions for part in parts])
+    ids = _stacked([part.ids for part in parts])
+    mask = _stacked([part.mask for part in parts])
+    positions = _stacked([part.positions for part in parts], rows=-2)
     return Batch(ids, mask, positions, parts[0].cache)
+
+
+def _stacked(tensors: list[Tensor], rows: int = 0, columns: int = -1) -> Tensor:
+    """Joined along the dimension `rows`, after padding on the left in the dimension `columns`."""
+    widest = max(tensor.shape[columns] for tensor in tensors)
+    later = (0, 0) * (-columns - 1)  # F.pad lists the dimensions from the last one
+    gaps = [widest - tensor.shape[columns] for tensor in tensors]
+    return torch.cat([F.pad(tensor, (*later, gap, 0)) if gap else tensor for tensor, gap in zip(tensors, gaps)], rows)
+
+
+def _count(layer: Any, columns: int) -> None:
+    """A layer that does not hold every column keeps their number, which `generate` trusts."""
+    if isinstance(layer, DynamicSlidingWindowLayer):
+        layer.cumulative_length = columns
+    if isinstance(layer, LinearAttentionLayer):
+        layer.cumulative_length_linear.fill_(columns)

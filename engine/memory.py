@@ -1,24 +1,19 @@
-"""How much fits on the card, and what to do when it does not."""
+"""How much fits on the GPU, and what to do when it does not."""
 
 import gc
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
 
-from terminal import UserError, say
+from legacy import keep_released_names
+from terminal import LESS_MEMORY, UserError, say
 
 T = TypeVar("T")
 SLICE = 2**24  # elements in the widest tensor that one slice of a prefill or of the logits may make
-OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory|not enough memory|Invalid buffer size")
-_REMEDY = (
-    "These help: --lora language, and a lower --max-pixels, --retention-pixels, --max-new-tokens or --rank; "
-    "also --quantize nf4 and --checkpointing, which are on by default on a GPU."
-)
-_MARGIN = 2**28  # bytes of a card that are left to the driver and the desktop
-_WITHOUT_A_CARD = 2**31  # bytes to plan with. A fixed figure, so that a CPU's batches are the same in every run
+_MARGIN = 2**28  # bytes of a GPU that are left to the driver and the desktop
+_WITHOUT_A_GPU = 2**31  # bytes to plan with. A fixed figure, so that a CPU's batches are the same in every run
 _USABLE = 0.8  # of the free memory; the rest covers the allocator's slack and the estimates' errors
 
 
@@ -33,7 +28,7 @@ def release() -> None:
 
 
 def stay_on_the_card() -> None:
-    """Make a full card raise an error. On Windows and WSL it would spill into system memory, at a tenth the speed."""
+    """Make a full GPU raise an error. On Windows and WSL it would spill into system memory, at a tenth the speed."""
     free, total = torch.cuda.mem_get_info()
     ours = free + torch.cuda.memory_reserved() - min(_MARGIN, free // 16)
     with suppress(RuntimeError):  # only a safeguard: where no limit can be set, the run goes on without
@@ -42,7 +37,7 @@ def stay_on_the_card() -> None:
 
 def free_bytes(device: str) -> int:
     if device != "cuda":
-        return _WITHOUT_A_CARD
+        return _WITHOUT_A_GPU
     torch.cuda.empty_cache()
     stay_on_the_card()  # anew, since other programs come and go
     return torch.cuda.mem_get_info()[0]
@@ -55,7 +50,8 @@ def sampling_budget(free: int) -> int:
 
 def sampling_bytes(text: Any, itemsize: int, tokens: int) -> int:
     """What one row of a sampling batch takes when it is `tokens` long. `text` is the language model's config."""
-    width = text.hidden_size * text.num_key_value_heads // text.num_attention_heads
+    usual = text.hidden_size // text.num_attention_heads  # Qwen3's heads are wider, and Gemma 4's differ by layer
+    width = max(layer.num_key_value_heads * getattr(layer, "head_dim", usual) for layer in text.per_layer_config)
     layers = text.num_hidden_layers + 2  # a layer is copied as it grows, and as batches are joined
     keys_and_values = 2 * layers * width * itemsize * tokens
     logits = 5 * 4 * text.vocab_size  # five copies in float32
@@ -70,30 +66,13 @@ def scoring_rows(text: Any, checkpointing: bool, trained: int, tokens: int, free
     return max(1, min(64, int(_USABLE * free / (tokens * per_token))))
 
 
-def ran_out(error: BaseException | None) -> bool:
-    """Whether memory ran out, also where a library has wrapped that error in its own."""
-    while error:
-        if isinstance(error, torch.OutOfMemoryError) or OUT_OF_MEMORY.search(str(error)):
-            return True
-        error = error.__cause__
-    return False
-
-
 def halved(size: int) -> int:
     """The batch size to try after `size` ran out of memory."""
     if size == 1:
-        raise UserError(f"one example does not fit in memory. {_REMEDY}")
+        raise UserError(f"one example does not fit in memory. {LESS_MEMORY}")
     say(f"Out of memory; going on with {size // 2} at a time.")
     release()
     return size // 2
 
 
-@contextmanager
-def must_fit(what: str, remedy: str = _REMEDY) -> Iterator[None]:
-    """Around work that no smaller batch would help."""
-    try:
-        yield
-    except RuntimeError as error:
-        if not ran_out(error):
-            raise
-        raise UserError(f"{what} does not fit in the free memory. {remedy}") from None
+keep_released_names(__name__)

@@ -1,6 +1,6 @@
 """Sampling with a batch that stays full. `Policy.continue_batch` is the plain version, and gives the same logits.
 
-On a GPU a decoding step costs about the same for one row as for two hundred, and a plain batch waits for its longest
+Every decoding step reads all of the model's weights, however few rows are left, and a plain batch waits for its longest
 response. Here `generate` runs in bursts. After each, the finished rows leave and new prompts take their places.
 """
 
@@ -14,13 +14,15 @@ import torch
 from torch import Tensor
 
 from engine import memory
-from engine.batch import Batch, join, prefill, restored
-from engine.model import Model
+from engine.batch import Batch, join, prefill, read, restored
+from engine.model import NON_FINITE, Model
 from engine.tally import Tally
+from terminal import UserError, ran_out
 from wording.chat import Prompt
 
 _IDLE = 8  # a burst ends when one row in so many has finished. Refilling sooner would mean more, smaller prefills
 _LONGEST_BURST = 128  # tokens, so that progress is saved now and then whatever the responses do
+_PATIENCE = 4  # bursts before a batch that was halved is doubled again. Each lack of memory doubles this wait
 
 
 class _Follower(Protocol):
@@ -43,13 +45,14 @@ class Refill:
         max_new_tokens: int = 0,
         max_pixels: int = 0,
         progress: _Follower | None = None,
+        refills: bool = True,  # if not, the batch is filled only when it is empty
     ) -> None:
-        self.model, self.decode, self.prompts = model, decode, prompts
+        self.model, self.decode, self.prompts, self.refills = model, decode, prompts, refills
         self.seed, self.n, self.max_pixels, self.progress = seed, n, max_pixels, progress
         self.temperature = model.settings.temperature if temperature is None else temperature
         self.limit = max_new_tokens or model.settings.max_new_tokens
         self.lengths = [model.full_length(prompt, max_pixels) for prompt in prompts]
-        self.stops = torch.tensor(model.stops, device=model.device)
+        self.stops = torch.tensor(model.ends, device=model.device)
         self.budget = memory.sampling_budget(memory.free_bytes(model.device))
 
         self.tokens: list[list[int]] = [[] for _ in range(len(prompts) * n)]  # of each row, so far
@@ -57,21 +60,26 @@ class Refill:
         self.batch: Batch | None = None
         self.waiting: deque[int] = deque()
         self.tally = Tally()
+        self.patience, self.calm = _PATIENCE, 0  # in bursts
         self.line_up()
 
     def run(self) -> list[list[int]]:
         """Every row's tokens, up to and with its stop."""
         if self.progress:
             self.progress.resume(self)
+        if self.waiting and self.model.sampling_limit:  # an earlier call's last few rows say little about this one
+            self.model.sampling_limit = max(self.model.sampling_limit, self._planned() // 2)
+
         while self.live or self.waiting:
             size = self.room()
             try:
                 self.admit(size)
                 self.burst(size)
             except RuntimeError as error:
-                if not memory.ran_out(error):
+                if not ran_out(error):
                     raise
             else:
+                self._grow()
                 if self.progress:
                     self.progress.after_burst(self)
                 continue
@@ -80,7 +88,7 @@ class Refill:
 
     def finished(self, row: int) -> bool:
         tokens = self.tokens[row]
-        return len(tokens) >= self.limit or (bool(tokens) and tokens[-1] in self.model.stops)
+        return len(tokens) >= self.limit or (bool(tokens) and tokens[-1] in self.model.ends)
 
     def line_up(self) -> None:
         """The longest prompts go first: neighbours then need little padding, and a lack of memory shows at once."""
@@ -95,12 +103,17 @@ class Refill:
         return self.model.row_bytes(max(self.lengths[row // self.n] for row in rows) + self.limit)
 
     def room(self) -> int:
-        """How many rows the batch may hold. It grows as the prompts get shorter."""
-        budget = min(self.budget, self.model.sampling_limit or self.budget)
-        return self.model.sizes["sample"] or max(1, budget // self.row_bytes())
+        """How many rows the batch may hold."""
+        return min(self._planned(), self.model.sampling_limit or self._planned())
+
+    def _planned(self) -> int:
+        """By the free memory, more rows fit as the prompts get shorter."""
+        return self.model.sizes["sample"] or max(1, self.budget // self.row_bytes())
 
     def admit(self, size: int) -> None:
         """Prefill waiting rows into the free places. A prompt's samples come in together, and share one prefill."""
+        if self.live and not self.refills:
+            return
         new: list[int] = []
         while self.waiting and len(self.live) + len(new) + self.next_group(size) <= size:
             new += [self.waiting.popleft() for _ in range(self.next_group(size))]
@@ -111,20 +124,15 @@ class Refill:
         copies: dict[tuple[int, tuple[int, ...]], list[int]] = {}
         for row in new:
             copies.setdefault((row // self.n, tuple(self.tokens[row])), []).append(row)
+        self.live += [row for rows in copies.values() for row in rows]
 
-        # A few prompts at a time, since their pixels and embeddings take more room than their keys and values.
-        tokens_at_once = 8 * memory.SLICE // self.model.model.config.text_config.intermediate_size
-        at_once = max(1, tokens_at_once // self.lengths[new[0] // self.n])
-        parts = [self.batch] if self.batch else []
         with self.timed("prefill_seconds"):
-            for group in memory.batches(list(copies), at_once):
-                prompts = [self.prompts[number] for number, _ in group]
-                part = prefill(self.model, prompts, self.max_pixels, [begun for _, begun in group])
-                part.select([place for place, key in enumerate(group) for _ in copies[key]])
-                parts.append(part)
-                self.live += [row for key in group for row in copies[key]]
-                self.tally.prompt_tokens += sum(self.lengths[number] for number, _ in group)
-            self.batch = join(parts)
+            prompts = [self.prompts[number] for number, _ in copies]
+            begun = [tokens for _, tokens in copies]
+            part = (prefill if self.refills else read)(self.model, prompts, self.max_pixels, begun)
+            part.select([place for place, rows in enumerate(copies.values()) for _ in rows], self.refills)
+            self.batch = join([self.batch, part]) if self.batch else part
+        self.tally.prompt_tokens += sum(self.lengths[number] for number, _ in copies)
 
     def next_group(self, size: int) -> int:
         """How many rows at the head of the line belong to one prompt."""
@@ -137,7 +145,7 @@ class Refill:
         """Decode until enough rows have finished to be worth replacing, and take those out."""
         assert self.batch
         enough = max(1, len(self.live) // _IDLE)
-        if self.waiting:  # and enough for the next prompt's samples
+        if self.waiting and self.refills:  # and enough for the next prompt's samples
             enough = max(enough, len(self.live) + self.next_group(size) - size)
 
         def enough_finished(ids: Tensor, scores: Any, **_: Any) -> Tensor:
@@ -152,28 +160,39 @@ class Refill:
         self.tally.room = max(self.tally.room, size)
 
         for row, tokens in zip(self.live, new.tolist()):
-            end = next((i + 1 for i, token in enumerate(tokens) if token in self.model.stops), len(tokens))
+            end = next((i + 1 for i, token in enumerate(tokens) if token in self.model.ends), len(tokens))
             self.tokens[row] += tokens[:end]
             self.tally.tokens += end
+
+        # A row that is not finite is dropped. When many are, the fault is the model's.
+        if (new == self.model.ends[0]).any():
+            failed = {row // self.n for row, tokens in enumerate(self.tokens) if tokens[-1:] == self.model.ends[:1]}
+            if len(failed) > max(2, len(self.prompts) / 10):
+                raise UserError(f"the model's output is not finite for {len(failed)} prompts. {NON_FINITE}")
 
         staying = [place for place, row in enumerate(self.live) if not self.finished(row)]
         self.tally.responses += len(self.live) - len(staying)
         if staying:
             self.batch.extend(new)
-            self.batch.select(staying)
+            self.batch.select(staying, self.refills)
         else:
             self.batch = None
         self.live = [self.live[place] for place in staying]
 
     def shrink(self, size: int) -> None:
-        """Memory ran out. The rows in the batch line up again, with the tokens that they have."""
+        """Memory ran out. The rows in the batch line up again, with the tokens that they have, for half the places."""
+        in_use = min(size, len(self.live))
         self.batch, self.live = None, []
         self.line_up()
-        size = memory.halved(min(size, len(self.waiting)))
-        if self.model.sizes["sample"]:
-            self.model.sizes["sample"] = size
-        else:
-            self.model.sampling_limit = size * self.row_bytes()
+        self.model.sampling_limit = memory.halved(in_use)
+        self.patience, self.calm = 2 * self.patience, 0
+
+    def _grow(self) -> None:
+        """The lack of memory may have been another program's doing, so a batch that was halved grows back."""
+        self.calm += 1
+        if self.model.sampling_limit and self.calm >= self.patience:
+            self.model.sampling_limit = min(2 * self.model.sampling_limit, 2**20)
+            self.calm = 0
 
     @contextmanager
     def timed(self, field: str) -> Iterator[None]:
@@ -185,13 +204,13 @@ class Refill:
     # Stopping and going on
 
     def state(self) -> dict[str, Tensor]:
-        """Every token so far. On a CPU the batch too, so that resuming is exact; a card's would take gigabytes."""
+        """Every token so far. On a CPU the batch too, so that resuming is exact; a GPU's would take gigabytes."""
         state = {
             "tokens": torch.tensor([token for row in self.tokens for token in row], dtype=torch.int32),
             "counts": torch.tensor([len(row) for row in self.tokens]),
         }
-        if self.batch and self.model.device == "cpu":
-            state |= self.batch.tensors() | {"live": torch.tensor(self.live)}
+        if self.batch and self.model.device == "cpu" and (tensors := self.batch.tensors()):
+            state |= tensors | {"live": torch.tensor(self.live)}
         return state
 
     def restore(self, state: dict[str, Tensor], tally: Tally) -> None:

@@ -22,6 +22,7 @@ from terminal import counter, say
 from wording.chat import Prompt, Response
 
 REHEARSED = 32  # prompts in a rehearsal
+NOT_FINITE = "not finite"  # why a response is missing
 
 
 def weights_key(model: Model) -> list[str]:
@@ -42,24 +43,27 @@ def stored(
     # Greedy answers end soon, so it costs little to store the first few apart. A rehearsal takes those early.
     pieces = [prompts] if options["temperature"] else [prompts[:REHEARSED], prompts[REHEARSED:]]
     adapter = weights_key(model)
-    folder = model.work if adapter else model.cache
-    machine = records.digest(model.key, adapter, model.hardware, model.first_sample_batch, records.versions())
 
     responses = []
     for piece in filter(None, pieces):
         key = records.digest(list(piece), options, label, seed)
-        path = folder / "samples" / f"{machine}-{key}.whole.json" if folder else None
-        progress = _Progress(model, label, path)
+        files = model.sample_files(adapter, key)
+        progress = _Progress(model, label, files[0] if files else None)
 
         def sample() -> dict[str, Any]:
             with counter(len(piece) * options["n"], label) as progress.bar:
                 made = generate(piece, int(key[:15], 16), progress=progress, **options)
-            return {"responses": [(r.text, r.cut) for r in made], "tally": asdict(progress.tally)}
+            failed = [row for row, response in enumerate(made) if response.refused]
+            return {"responses": [(r.text, r.cut) for r in made], "failed": failed, "tally": asdict(progress.tally)}
 
-        found = records.once(path, sample) if path else sample()
+        found = records.once_in(files, sample)
         progress.forget()
-        responses += [Response(*row) for row in found["responses"]]
+        for row, (text, cut) in enumerate(found["responses"]):
+            responses.append(Response(text, cut, refused=NOT_FINITE if row in found.get("failed", ()) else ""))
         model.tallies.append(replace(Tally(**found["tally"]), label=label, stored=progress.bar is None))
+
+    if failures := sum(bool(response.refused) for response in responses):
+        say(f"Dropped {failures} of the {len(responses):,} responses ({label}): the model's output was not finite.")
     return responses
 
 
@@ -68,7 +72,7 @@ class _Progress:
 
     def __init__(self, model: Model, label: str, path: Path | None) -> None:
         self.path = path.with_suffix(".safetensors") if path else None
-        self.every = model.settings.save_every
+        self.every, self.on_burst = model.settings.save_every, model.on_burst
         self.saved = time.monotonic()
         self.tally = Tally(label)
         self.bar: Any = None
@@ -80,13 +84,14 @@ class _Progress:
             with safetensors.safe_open(self.path, "pt") as file:
                 state = {name: file.get_tensor(name).clone() for name in file.keys()}
                 tally = Tally(**json.loads(file.metadata()["tally"]))
-        except (safetensors.SafetensorError, FileNotFoundError):  # another run may just have finished it
+        except (safetensors.SafetensorError, FileNotFoundError):
             say(f"{self.path} is torn, so its work is done again.")
             return
         refill.restore(state, tally)
 
     def after_burst(self, refill: Refill) -> None:
         self.tally = refill.tally
+        self.on_burst(replace(refill.tally, label=self.bar.desc))
         self.bar.update(refill.tally.responses - self.bar.n)
         unfinished = refill.live or refill.waiting
         if self.path and unfinished and time.monotonic() - self.saved >= self.every:

@@ -45,7 +45,7 @@ class Step:
 
 def in_slices(policy: Model, loss: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """`loss` over a few tokens at a time, recomputed for the gradient: (tokens, vocabulary) never exists whole."""
-    at_once = max(1, memory.SLICE // policy.model.lm_head.out_features)
+    at_once = max(1, memory.SLICE // policy.config.text_config.vocab_size)
     slices = list(zip(*(tensor.split(at_once) for tensor in tensors)))
     if len(slices) == 1:
         return loss(*tensors)

@@ -83,7 +83,7 @@ def _load(run: Path, config: Row) -> "Policy":
     # The adapter was trained on the quantized weights, so those are kept. An Apple GPU is left to 16 bits.
     if best.device != used.device:
         hardware = best if best.device == "mps" else replace(best, quantize=used.quantize)
-    elif (used.dtype, best.dtype) == ("bfloat16", "float16"):  # an older card than the run's
+    elif (used.dtype, best.dtype) == ("bfloat16", "float16"):  # an older GPU than the run's
         hardware = replace(used, dtype=best.dtype)
     else:
         hardware = used
@@ -131,6 +131,7 @@ def main(
     # Word the question as training did.
     tasks, question = [task] if task else config["task"], printable(question).strip()
     text = _with_instruction(run, tasks, question) if question else _own_question(run, tasks, len(images))
+    text = text if config["boxes"] else templates.without_reasoning(text)
     say(f"Question: {text}\n", stderr=True)
 
     # Answer with the adapter, and then without it.
@@ -138,6 +139,8 @@ def main(
     for name in ("Trained", "Untrained") if base else ("Trained",):
         with policy.base(name == "Untrained"):
             [response] = policy.generate([Prompt(images, text)], seed, n=1, temperature=temperature)
+        if response.refused:
+            raise UserError("the model's output is not finite.")
         say(f"{name}: {response.text}" if base else response.text)
         if response.cut:
             say(f"That answer was cut off at the run's limit of {config['max_new_tokens']} tokens.", stderr=True)

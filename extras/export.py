@@ -27,7 +27,7 @@ def targets(run: Path, folder: Path) -> None:
     datasets, parquet, arrow = (need(name, "datasets") for name in ("datasets", "pyarrow.parquet", "pyarrow"))
     rows, max_pixels = list(records.read_rows(run / "targets.jsonl")), records.read_run(run)[0]["max_pixels"]
     if not rows:
-        raise UserError(f"{run} has no targets. Those of redraft, rs and sft can be exported.")
+        raise UserError(f"{run} has no targets. Those of redraft, rs, sft and answers can be exported.")
     text = datasets.Value("string")
     turns = datasets.List({"role": text, "content": datasets.List({"type": text, "text": text})})
     schema = datasets.Features(images=datasets.List(datasets.Image()), prompt=turns, completion=turns).arrow_schema
@@ -44,10 +44,6 @@ def merged(run: Path, folder: Path) -> None:
     if not (run / "adapter").exists():
         raise UserError(f"{run} has no adapter.")
     policy = policy_of(run, device="cpu", dtype="bfloat16", quantize="none")  # 4 bits would round the update away
-
-    # Other tools size pictures by the processor's own cap, which for Qwen is some forty times a run's.
-    pictures, cap = policy.processor.image_processor, policy.settings.max_pixels
-    pictures.size = {"shortest_edge": min(cap, pictures.size["shortest_edge"]), "longest_edge": cap}
     policy.save_merged(folder)
 
     if policy.settings.lora == "all":

@@ -1,85 +1,143 @@
-"""What keeps released programs and stored runs working. Nothing here is needed to understand the method."""
+"""What keeps released programs and stored runs working. Nothing here is needed to understand the method.
+
+The rest of the product reaches this folder only through the functions in this file, which import what they need.
+"""
 
 import importlib
 import sys
+from pathlib import Path
 from typing import Any
+
+# Stored runs
+
+# To change a default, or to add a setting, raise records.FORMAT and note here what held before. Stored runs keep that.
+EARLIER_DEFAULTS: dict[int, dict[str, Any]] = {
+    2: dict(columns=(), boxes=True, filters=True, fast_lora=False, feature_gib=0)
+}
+EARLIER_DEFAULTS[1] = EARLIER_DEFAULTS[2] | dict(
+    prompts="guided", plain=True, teacher="current", max_new_tokens=512, retention_n=400
+)
+
+
+def completed(config: dict[str, Any]) -> dict[str, Any]:
+    """A stored run's config, with the settings that came after it as they then were."""
+    earlier = EARLIER_DEFAULTS.get(config.get("format", 0), {})
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in earlier.items()} | config
+
+
+def policy_for(s: Any, *folders: Any) -> Any:
+    """A policy that samples, and finds its stored samples, as the run's format did."""
+    if s.format in EARLIER_DEFAULTS:
+        return _find("legacy.sampling", "policy_for")(s, *folders)
+    return _find("policy", "Policy")(s, *folders)
+
+
+def read_anew(s: Any, out: Path) -> bool:
+    """Whether a stored run goes on although its data has changed, because its table may have been read wrongly."""
+    return bool(s.data) and s.format in EARLIER_DEFAULTS and _find("legacy.run", "start_again")(out)
+
+
+def loss_by_method(method: str) -> Any:
+    """The loss of a `Trainer` that was given none, if it is not cross-entropy."""
+    return _find("legacy.terms", "LOSSES").get(method)
+
+
+def about_method(method: str) -> dict[str, Any]:
+    """What metrics.json now says of a method, for a run that does not say it."""
+    return _find("legacy.methods", "about")(method)
+
+
+# Released names
+
+
+def _find(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(module), name)
+
+
+class _Member:
+    """A released method or property of a class, which is loaded from its new home when it is first used."""
+
+    def __init__(self, home: str, name: str) -> None:
+        self.home, self.name = home, name
+
+    def __get__(self, instance: Any, owner: Any) -> Any:
+        return _find(self.home, self.name).__get__(instance, owner)
 
 
 def moved(module: str, homes: dict[str, str]) -> None:
     """Let `module` still offer names that live elsewhere. `homes` maps a module to its names, split by spaces.
 
-    A name that is another in its new home is written OLD=NEW.
+    A name that is another in its new home is written OLD=NEW. A member of a class is written CLASS.NAME.
     """
-    entries = [(home, name.split("=")) for home, names in homes.items() for name in names.split()]
-    home_of = {name[0]: (home, name[-1]) for home, name in entries}
+    names, home_of = vars(sys.modules[module]), {}
+    for home, entry in ((home, entry) for home, entries in homes.items() for entry in entries.split()):
+        old, _, new = entry.partition("=")
+        owner, _, name = old.rpartition(".")
+        if owner:
+            setattr(names[owner], name, _Member(home, new or name))
+        else:
+            home_of[name] = home, new or name
 
     def find(name: str) -> Any:
         if name not in home_of:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        home, new_name = home_of[name]
-        return getattr(importlib.import_module(home), new_name)
+        return _find(*home_of[name])
 
-    vars(sys.modules[module])["__getattr__"] = find
+    names["__getattr__"] = find
 
 
 def keep_released_names(module: str) -> None:
-    """The last line of a script whose released names have moved. Each is imported only when it is asked for."""
+    """The last line of a file whose released names have moved. Each is imported only when it is asked for."""
     if module in _MOVED:
         moved(module, _MOVED[module])
 
 
 _MOVED = {
+    "analysis.__main__": {"analysis.inside": "look_inside"},
+    "analysis.arms": {"analysis.results": "result for_reading", "analysis.tables": "no_formula write_csv"},
+    "analysis.figures": {"analysis.tradeoff": "arrows"},
+    "analysis.report": {"legacy.methods": "METHODS=METHOD_NAMES"},
     "analysis.summary": {
         "runner.files": "write_rollouts write_changes",
         "runner.printing": "show_yield no_targets show_results",
         "runner.trackers": "tracker",
     },
-    "data_gen": {
-        "sources.drawn": "synthesize",
-        "sources.photos": "open_photo random_crop split_photos",
-    },
-    "analysis.arms": {
-        "analysis.results": "result for_reading",
-        "analysis.tables": "no_formula write_csv",
-    },
-    "analysis.figures": {
-        "analysis.tradeoff": "arrows",
-    },
-    "analysis.__main__": {
-        "analysis.inside": "look_inside",
-    },
-    "analysis.report": {
-        "settings": "METHODS=METHOD_NAMES",
-    },
-    "mini.study": {
-        "legacy.study": "TRAIN",
-    },
-    "measure": {
-        "engine.scores": "Strata",
-    },
+    "data_gen": {"sources.drawn": "synthesize", "sources.photos": "open_photo random_crop split_photos"},
+    "engine.card": {"settings": "is_there=has_gpu why_unseen"},
+    "engine.memory": {"terminal": "OUT_OF_MEMORY ran_out must_fit"},
+    "engine.model": {"legacy.encoding": "Model.encode Model.see"},
+    "extras.experts": {"runner.experts": "expert Guest Server CARRIED CONCURRENCY RETRIES TIMEOUT"},
+    "extras.replies": {"runner.replies": "REFUSED Failure failure read answer_in"},
+    "loading": {"legacy.encoding": "LANGUAGE VISION"},
+    "measure": {"engine.scores": "Strata"},
+    "mini.study": {"legacy.study": "TRAIN"},
     "objectives": {
         "engine.memory": "SLICE",
         "engine.training": "safetensors NON_FINITE",
-        "legacy.terms": "Term cross_entropy opsd grpo divergence backward OBJECTIVES",
+        "legacy.terms": "Term cross_entropy opsd grpo divergence backward OBJECTIVES LOSSES",
     },
     "policy": {
-        "engine.memory": "SLICE OUT_OF_MEMORY batches",
+        "engine.memory": "SLICE batches",
         "engine.model": "NON_FINITE not_too_thin",
+        "terminal": "OUT_OF_MEMORY",
     },
-    "redraft": {
-        "wording.filters": "BACKSTAGE FILLER words four_word_runs",
+    "redraft": {"wording.filters": "BACKSTAGE FILLER words four_word_runs"},
+    "runner.run": {
+        "legacy.run": """Run.data Run.train=train_split Run.test Run.tasks_of Run.examples Run.stored Run.to_train_on
+            Run.evaluate Run.questions Run.snapshots"""
     },
+    "settings": {"legacy.methods": "METHOD_NAMES applies"},
+    "sources.retention": {"sources.scorers": "short letter option anls relaxed yes_no text"},
+    "synth.clock": {"legacy.generators": "example=clock_example"},
+    "synth.counting": {"legacy.generators": "example=counting_example"},
+    "synth.jigsaw": {"legacy.generators": "example=jigsaw_example", "synth.colours": "HUES"},
+    "synth.probe": {"legacy.generators": "example=probe_example"},
     "tasks": {
         "synth": "QUADRANTS",
         "synth.jigsaw": "jigsaw_in_words=in_words",
-        "wording.chat": "inert Response Sampler",
+        "wording.chat": "inert Sampler",
         "wording.templates": "PROMPTS BUNDLED FIELD FIELDS question",
     },
-    "train": {
-        "legacy.run": "Run",
-        "runner.folder": "resolve",
-    },
-    "verifiers": {
-        "wording.spelling": "BOX MAX_BOX STYLE UNITS TENS NUMBERS SPELT",
-    },
+    "train": {"legacy.run": "Run", "runner.folder": "resolve"},
+    "verifiers": {"wording.spelling": "BOX MAX_BOX STYLE UNITS TENS NUMBERS SPELT"},
 }

@@ -4,7 +4,7 @@ from random import Random
 
 from PIL.Image import Image
 
-from synth import Slot, clock, counting, jigsaw
+from synth import Slot, clock, counting, jigsaw, probe
 from tasks import Example
 
 
@@ -18,3 +18,7 @@ def counting_example(rng: Random, height: int, coarse: bool) -> Example:
 
 def jigsaw_example(rng: Random, picture: Image, height: int) -> Example:
     return Example("", "jigsaw", *jigsaw.puzzle(rng, picture, height, plain=True))
+
+
+def probe_example(rng: Random, skill: str, height: int) -> Example:
+    return Example("", skill, *probe.draw(rng, skill, height))

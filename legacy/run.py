@@ -1,63 +1,96 @@
-"""`train.Run` as it was released: a run that drives itself."""
+"""Runs as they were released: `runner.Run` with the state of its current part, and `train.Run`, which drives itself."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import records
 import redraft
 import runner
 import train
 from objectives import Trainer
 from policy import Policy
 from redraft import Rollout
-from runner import files, printing
 from runner.trackers import tracker
 from settings import Settings
 from tasks import Example
+from terminal import say
+
+
+def start_again(out: Path) -> bool:
+    """A finished run stays as it is. A stopped one must not go on from rows that we now read otherwise."""
+    if not (out / "metrics.json").exists():
+        aside = next(path for number in range(1, 1000) if not (path := out / f"earlier-work-{number}").exists())
+        aside.mkdir()
+        for pattern in ("keys", "rehearsed", "rollouts-*", "measures-*", "checkpoint.*"):
+            for path in (out / "work").glob(pattern):
+                path.rename(aside / path.name)
+        say(f"The table now gives other examples than when this run began, so it starts again. Its work is in {aside}.")
+    return True
+
+
+# Members of runner.Run
+
+data = property(lambda self: self.dataset.splits)
+train_split = property(lambda self: self.dataset.train)
+test = property(lambda self: self.dataset.test)
+questions = property(lambda self: self.dataset.questions)
+snapshots = property(lambda self: self.measures.snapshots)
+
+
+def tasks_of(self: Any, part: int) -> Sequence[str]:
+    return self.dataset.tasks_of(part)
+
+
+def evaluate(self: Any, step: int) -> None:
+    self.measures.take(step)
+
+
+def examples(self: Any, part: int) -> list[Example]:
+    self._part = runner.Part(self, part)
+    return self.dataset.examples(part)
+
+
+def _current(self: Any) -> runner.Part:
+    return vars(self).setdefault("_part", runner.Part(self, 0))
+
+
+def stored(self: Any, collect: Callable, examples: Sequence[Example], *arguments: Any, **options: Any) -> list[Rollout]:
+    return _current(self).stored(collect, examples, *arguments, **options)
+
+
+def to_train_on(self: Any, collected: Sequence[Any]) -> list[Any]:
+    self.record(_current(self).rollouts, collected)
+    return runner.for_trainer(collected)
 
 
 class Run(runner.Run):
     def __init__(self, s: Settings, policy: Policy, out: Path) -> None:
-        super().__init__(s, policy, out)
+        super().__init__(s, policy, out, train.METHODS[s.method].uses.split())
         self.s = s
-        self.data  # noqa: B018
+        self.stages()
 
     def go(self) -> None:
-        if self.s.yield_only:
-            self.collect(self.s.task, 0)
-            return
-        self.evaluate(0)
+        self.measure()
         with tracker(self.s, self.out) as self.track:
             for parts in self.stages():
-                self.teach(self.tasks_of(parts.start), parts)
+                self.teach(self.dataset.tasks_of(parts.start), parts)
 
     def teach(self, tasks: Sequence[str], parts: range) -> None:
         for part in parts:
             items = self.collect(tasks, part)
-            self.log = Trainer(self.policy, self.checkpoint).fit(items, part, self.after_step)
+            if not self.s.yield_only:
+                self.log = Trainer(self.policy, self.checkpoint).fit(items, part, self.after_step)
         self.measure(after=parts)
-        self.stage_ends[max(self.stage_ends)] = "+".join(tasks)
 
     def collect(self, tasks: Sequence[str], part: int) -> list[Any]:
-        self.part, collected = part, list[Any]()
-        for task in tasks:
-            examples = self.train[task][part % self.s.rounds :: self.s.rounds]
-            if self.s.method not in ("redraft", "rs"):
-                collected += train.METHODS[self.s.method].collect(self, examples)
-            elif examples:
-                collected += [(r.example, r.target) for r in self.roll_out(examples, f"{task}-{part}") if r.target]
-        return self.to_train_on(collected)
+        self._part = runner.Part(self, part)
+        share = [
+            example for task in tasks for example in self.dataset.train[task][part % self.s.rounds :: self.s.rounds]
+        ]
+        return to_train_on(self, train.METHODS[self.s.method].collect(self._part, share))
 
     def roll_out(self, examples: Sequence[Example], name: str) -> list[Rollout]:
-        def rows() -> list[dict[str, Any]]:
-            attempts = self.s.attempts if self.s.method == "redraft" else 0
-            found = redraft.collect(examples, self.policy, self.reviser, attempts, self.s.prompts, self.s.strict)
-            return [rollout.row() for rollout in found]
-
-        stored = records.once(self.work / f"rollouts-{name}.json", rows)
-        found = [Rollout(example, **row) for example, row in zip(examples, stored)]
-        printing.show_yield(found, with_repair=not self.rollouts)
-        self.rollouts += found
-        files.write_rollouts(self.out, self.rollouts)
+        attempts = self.s.attempts if self.s.method == "redraft" else 0
+        found = redraft.collect(examples, self.policy, self.reviser, attempts, self.s.prompts, self.s.strict)
+        self.record(found, [])
         return found

@@ -1,6 +1,7 @@
-"""A run of format 1 samples as it began: in plain batches, and in chunks that it has partly stored."""
+"""A stored run finds its samples where it left them. One of format 1 samples in plain batches, a chunk at a time."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,10 +16,19 @@ from wording.chat import Prompt, Response
 
 
 def policy_for(s: Settings, *folders: Any) -> Policy:
-    return _Chunked(s, *folders) if s.format == 1 else Policy(s, *folders)
+    return {1: _Chunked, 2: _Shared}.get(s.format, Policy)(s, *folders)
 
 
-class _Chunked(Policy):
+class _Shared(Policy):
+    def sample_files(self, adapter: list[str], key: str) -> list[Path]:
+        folder = self.work if adapter else self.cache
+        machine = records.digest(self.key, adapter, self.hardware, self.first_sample_batch, records.versions())
+        return [folder / "samples" / f"{machine}-{key}.whole.json"] if folder else []
+
+
+class _Chunked(_Shared):
+    rehearses = False
+
     def size_for(self, kind: str, free: int, prompt_tokens: int = 1000) -> int:
         return min(64, super().size_for(kind, free, prompt_tokens))
 
@@ -26,8 +36,6 @@ class _Chunked(Policy):
         s, adapter = self.settings, weights_key(self)
         usual = {"n": 1, "temperature": s.temperature, "max_new_tokens": s.max_new_tokens, "max_pixels": s.max_pixels}
         options = usual | options
-        model = records.digest(self.key, adapter, self.hardware, self.first_sample_batch, records.versions())
-        folder = self.work if adapter else self.cache
 
         responses = []
         size = max(1, max(64, 2 * self.first_sample_batch) // options["n"])
@@ -37,8 +45,8 @@ class _Chunked(Policy):
             def rows() -> list[tuple[str, bool]]:
                 return [(r.text, r.cut) for r in self.generate(chunk, int(key[:15], 16), **options)]
 
-            kept = records.once(folder / "samples" / f"{model}-{key}.json", rows) if folder else rows()
-            responses += [Response(*row) for row in kept]
+            files = [path.with_name(path.name.replace(".whole", "")) for path in self.sample_files(adapter, key)]
+            responses += [Response(*row) for row in records.once_in(files, rows)]
         return responses
 
     def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:

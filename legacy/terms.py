@@ -14,6 +14,8 @@ from policy import Policy
 from tasks import Example
 from wording.chat import Prompt
 
+LOSSES: dict[str, Any] = {"opsd": objectives.opsd_loss, "grpo": objectives.grpo_loss}
+
 
 @dataclass(frozen=True)
 class Term:
@@ -96,7 +98,7 @@ class _Objectives(dict[str, Callable[..., tuple[list[Term], Stats]]]):
             return _pieces(policy, terms, step.size)
 
         super().__setitem__(method, objective)
-        objectives.LOSSES[method] = loss
+        LOSSES[method] = loss
         if method in train.METHODS:
             train.METHODS[method] = train.METHODS[method]._replace(loss=loss)
 

@@ -79,8 +79,8 @@ def guess(rng: Random, task: str) -> str:
 
 
 def skill(rng: Random) -> Lesson:
-    example = probe.example(rng, rng.choice(list(probe.SKILLS)), HEIGHT)
-    return example.prompt, example.answer
+    images, question, answer = probe.draw(rng, rng.choice(list(probe.SKILLS)), HEIGHT)
+    return Prompt(images, question), answer
 
 
 def describe_lines(rng: Random) -> Lesson:

@@ -47,7 +47,7 @@ class Costs:
 
 
 def _peak_bytes(device: str) -> int:
-    """On a card, what PyTorch has reserved. Elsewhere, the size of the whole process, which Windows does not tell."""
+    """On a GPU, what PyTorch has reserved. Elsewhere, the size of the whole process, which Windows does not tell."""
     if device == "cuda":
         return torch.cuda.max_memory_reserved()
     if sys.platform == "win32":

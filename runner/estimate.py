@@ -8,6 +8,7 @@ from engine.tally import Tally
 from runner.printing import duration
 from runner.run import Run
 from tasks import Example
+from terminal import say
 
 _FULL = 0.85  # the share of a refilled batch that is at work
 
@@ -20,30 +21,46 @@ class Estimate:
         self.cached = 0.0  # the seconds that the cache seems to hold
         self.drafting: Tally | None = None
         self.steps = 0.0
+        self._collecting: Sequence[Tally] = ()  # until the estimate has been updated
 
         # The run has so many times the rehearsal's prompts. Drawn data is not all there yet.
         drawn = not (s.data or s.images)
-        prompts = sum(s.prompts_for(task) if drawn else len(run.train[task]) for task in s.task)
-        self.held_out = sum(s.eval_n if drawn else len(run.test[task]) for task in s.task)
+        prompts = sum(s.prompts_for(task) if drawn else len(run.dataset.train[task]) for task in s.task)
+        self.held_out = sum(s.eval_n if drawn else len(run.dataset.test[task]) for task in s.task)
         self.times = prompts / rehearsed
 
     def sampling(self, tally: Tally, prompts: float, tokens: float) -> float:
         """Seconds to prefill and decode so many times what the tally did."""
+        return prompts * tally.prefill_seconds + self._decoding(tally, tokens)
+
+    def _decoding(self, tally: Tally, times: float) -> float:
+        """A step takes as long as it moves bytes: the weights, and three times each row's keys and values."""
         if not tally.steps:
             return 0.0
-        # On a GPU a step costs the same however full the batch. At the end the batch drains, as the rehearsal's did.
-        steps = tokens * tally.tokens / (_FULL * tally.room) + tally.steps
-        by_steps = steps * tally.decode_seconds / tally.steps
+        policy = self.run.policy
+        weights = 2 * policy.model.num_parameters()  # 4-bit weights are unpacked on the way
+        row = 3 * policy.row_bytes((tally.prompt_tokens + tally.tokens // 2) // tally.responses)
 
-        # A CPU pays partly by the step, and partly by the row.
-        by_rows = tokens * tally.decode_seconds
-        decoding = by_steps if self.run.policy.device == "cuda" else (by_steps * by_rows) ** 0.5
-        return prompts * tally.prefill_seconds + decoding
+        # At the end the batch drains, as the rehearsal's did.
+        steps = times * tally.tokens / (_FULL * tally.room) + tally.steps
+        moved = steps * weights + times * tally.tokens * row
+        return tally.decode_seconds * moved / (tally.steps * weights + tally.tokens * row)
+
+    def update(self, tally: Tally) -> None:
+        """Once a full batch of drafts has been sampled, its real speed replaces the one that was worked out."""
+        if not (self._collecting and self.drafting and tally.label == "draft" and tally.responses >= tally.room):
+            return
+        expected = self._decoding(self.drafting, self.times) / (self.times * self.drafting.tokens)
+        factor = tally.decode_seconds / tally.tokens / expected
+        for rehearsed in self._collecting:
+            self.seconds[_stage(rehearsed)] += (factor - 1) * self._decoding(rehearsed, self.times)
+        self._collecting = ()
+        say(f"With a full batch of {tally.room:,} rows. {self}")
 
     def collecting(self, tallies: Sequence[Tally], waited: float) -> None:
         """`waited` is the whole time of collecting, where a server wrote the revisions."""
         for tally in tallies:
-            stage = "draft" if tally.label == "draft" else "revise"
+            stage = _stage(tally)
             seconds = self.sampling(tally, self.times, self.times)
             self.seconds[stage] = self.seconds.get(stage, 0) + seconds
             self.cached += seconds * tally.stored
@@ -51,6 +68,7 @@ class Estimate:
         if waited > 0:
             self.seconds["revise"] = self.times * waited
         self.drafting = tallies[0] if tallies else None
+        self._collecting = tallies
 
     def training(self, seconds_each: float, collected: int) -> None:
         s = self.run.settings
@@ -60,7 +78,7 @@ class Estimate:
 
     def measuring(self, retention: Tally, examples: Sequence[Example]) -> None:
         run, s = self.run, self.run.settings
-        times = len(run.questions) / max(1, retention.responses)
+        times = len(run.dataset.questions) / max(1, retention.responses)
         prior = self.sampling(retention, times, times)
 
         # avg@8 is like drafting. Without drafts to go by, take the responses to be as long as the references.
@@ -87,3 +105,7 @@ class Estimate:
         if self.cached:
             text += f"\n  If an earlier run left all its samples in the cache, about {duration(total - self.cached)}."
         return text
+
+
+def _stage(tally: Tally) -> str:
+    return "draft" if tally.label == "draft" else "revise"

@@ -7,7 +7,7 @@ from typing import Any
 import records
 from analysis.summary import counts, interval
 from redraft import Rollout, yield_of
-from settings import QWEN, Settings, is_miniature
+from settings import QWEN, SMOL, Settings, defaults_for, is_miniature
 from terminal import say, show_diff, show_table
 
 _Json = dict[str, Any]
@@ -47,8 +47,8 @@ def show_repair(rollouts: Sequence[Rollout]) -> None:
 def repair_remedy(s: Settings) -> str:
     """What to try when few revisions succeed."""
     if is_miniature(s.reviser or s.model) and not set(s.task) <= {"clock", "counting", "jigsaw"}:
-        return "The miniature can revise only the three built-in tasks. Try --method sft, or Qwen."
-    best = "guided" if is_miniature(s.reviser or s.model) else "detailed"
+        return "The miniature can revise only the three built-in tasks. Try --method sft, or another --model."
+    best = defaults_for(s.reviser or s.model).prompts
     ways = [f"--prompts {best}"] if s.prompts != best else []
     ways += [f"--attempts {s.attempts + 2}", "a stronger --reviser"]
     return f"Try {', '.join(ways)}, or --method sft."
@@ -95,12 +95,17 @@ def show_results(out: Path) -> None:
         show_table(("", "before", "after", "change"), _table(metrics))
         kl = interval(metrics["prior"], "kl", 3)
         say(f"Percent, with 95% intervals over prompts. KL from the base: {kl} nats per token.")
-        if metrics["prior"].get("near"):
+        if "changed_form" in (prior := metrics["prior"]):
+            say(
+                f"Of the prior questions, {interval(prior, 'changed_form')} percent no longer get a short answer, and "
+                f"{interval(prior, 'wrong_in_form')} percent were right and now get a short answer that is wrong."
+            )
+        if prior.get("near"):
             say("Near skills show pictures of the kind that the run trained on; far skills do not.")
     if metrics.get("collapse"):
         say(f"\n{metrics['collapse']}")
     if "machine" in metrics:
-        say("\nFor a bug report, or to tell us how it went:")
+        say("\nTo report a bug, or how the run went, open an issue with these lines:")
         say("\n".join(f"    {line}" for line in _for_a_report(config, metrics)))
     say(f"\nThe run is in {out}. Open {out / 'report.html'}")
 
@@ -125,7 +130,9 @@ def _table(metrics: _Json) -> list[tuple[str, ...]]:
 def _for_a_report(config: _Json, metrics: _Json) -> list[str]:
     """No path or name of the user's is in it: a model other than ours could hold either."""
     machine, model = metrics["machine"], config["model"]
-    public = model == "mini" or (model.startswith(QWEN.split("-")[0]) and not Path(model).exists())
+    public = model == "mini" or (
+        model.startswith((QWEN.split("-")[0], SMOL.split("-")[0])) and not Path(model).exists()
+    )
     size = f", {machine['card_gib']} GiB" if machine["card_gib"] else ""
     peak = f"{machine['peak_memory_gib']} GiB" if machine["peak_memory_gib"] else "not known"
     lines = [

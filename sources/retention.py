@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
 from random import Random
@@ -11,7 +11,7 @@ from random import Random
 from filelock import FileLock
 
 import records
-from legacy import moved
+from legacy import keep_released_names
 from records import Row
 from settings import Settings
 from sources import public
@@ -112,6 +112,8 @@ def paper_suite(s: Settings, cache: Path) -> list[Question]:
 def probe_suite(s: Settings, cache: Path) -> list[Question]:
     """An equal share of the questions for each skill, and at least one. The miniature gets no pages to read."""
     skills = [*probe.SKILLS] if s.plain else [*probe.SKILLS, *probe.PAGES]
+    if s.retention == "easy":
+        skills = probe.EASY
     each = max(1, s.retention_n // len(skills))
     folder = cache / "data" / f"probe-{records.digest(s.height, skills, each, DRAWING_CODE, records.versions())}"
     folder.mkdir(parents=True, exist_ok=True)
@@ -119,14 +121,14 @@ def probe_suite(s: Settings, cache: Path) -> list[Question]:
     def draw() -> list[Row]:
         names = [(f"{skill}-{i}", skill) for skill in skills for i in range(each)]
         drawn = (
-            replace(probe.example(Random(f"probe {name}"), skill, s.height), id=name)
+            Example(name, skill, *probe.draw(Random(f"probe {name}"), skill, s.height))
             for name, skill in progress(names, "draw probe")
         )
         return [records.to_row(records.store(example, folder), folder) for example in drawn]
 
     with FileLock(folder / ".lock"):
         examples = [records.from_row(row, folder) for row in records.once(folder / "probe.json", draw)]
-    scorers = dict.fromkeys(probe.PAGES, "lenient") | {"diagram": "choice"}
+    scorers = dict.fromkeys([*probe.PAGES, *probe.EASY], "lenient") | {"diagram": "choice"}
     return [Question(example, scorers.get(example.task, "short")) for example in examples]
 
 
@@ -154,9 +156,9 @@ def own_suite(path: Path, cache: Path) -> list[Question]:
 
 
 def suite(s: Settings, cache: Path) -> list[Question]:
-    if s.retention in ("probe", "paper"):
-        return probe_suite(s, cache) if s.retention == "probe" else paper_suite(s, cache)
-    return own_suite(Path(s.retention), cache)
+    if s.retention in ("probe", "easy"):
+        return probe_suite(s, cache)
+    return paper_suite(s, cache) if s.retention == "paper" else own_suite(Path(s.retention), cache)
 
 
 def near_skills(s: Settings, questions: Sequence[Question]) -> list[str]:
@@ -164,7 +166,7 @@ def near_skills(s: Settings, questions: Sequence[Question]) -> list[str]:
 
     A dial is a dial and tiles are tiles, whatever their source. What is counted is flat shapes only if we drew it.
     """
-    if s.retention != "probe":
+    if s.retention not in ("probe", "easy"):
         return []
     tasks = [task for task in s.task if task != "counting" or _counts_drawn_shapes(s)]
     near = {skill for task in tasks for skill in probe.NEAR.get(task, ())}
@@ -181,4 +183,4 @@ def _counts_drawn_shapes(s: Settings) -> bool:
     return table.is_file() and b"counting-train-" in table.read_bytes()
 
 
-moved(__name__, {"sources.scorers": "short letter option anls relaxed yes_no text"})
+keep_released_names(__name__)

@@ -6,7 +6,7 @@ from random import Random
 
 from PIL.Image import Image
 
-from legacy import moved
+from legacy import keep_released_names
 from synth import Problem, Slot
 from synth.canvas import Canvas, polar
 from wording.templates import question
@@ -84,4 +84,4 @@ def draw(rng: Random, slot: Slot) -> Problem:
     return problem(rng, answers[slot.number % len(answers)], slot.height)
 
 
-moved(__name__, {"legacy.generators": "example=clock_example"})
+keep_released_names(__name__)

@@ -7,7 +7,7 @@ from random import Random
 
 from PIL.Image import Image
 
-from legacy import moved
+from legacy import keep_released_names
 from synth import Problem, Slot
 from synth.canvas import COLOURS, SHAPES, WIDE, Canvas, Point
 from synth.derivation import indefinite
@@ -138,4 +138,4 @@ def draw(rng: Random, slot: Slot) -> Problem:
     return Problem((image,), question("counting", things), str(count), solution)
 
 
-moved(__name__, {"legacy.generators": "example=counting_example"})
+keep_released_names(__name__)

@@ -6,7 +6,7 @@ from random import Random
 
 from PIL import Image, ImageOps
 
-from legacy import moved
+from legacy import keep_released_names
 from synth import QUADRANTS, Problem, Slot, scenes, sightings
 from synth.canvas import WIDE
 from synth.colours import colour_name
@@ -83,4 +83,4 @@ def in_words(answer: str) -> str:
     return ", ".join(f"Tile {tile} {place}" for tile, place in zip(re.findall(r"\d", answer), QUADRANTS))
 
 
-moved(__name__, {"legacy.generators": "example=jigsaw_example", "synth.colours": "HUES"})
+keep_released_names(__name__)

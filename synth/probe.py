@@ -1,13 +1,13 @@
-"""The built-in probe of prior skills: eight that fit any model, and four pages to read that need a real one."""
+"""The built-in probe of prior skills: eight on drawings, four on pages to read, and six easy ones for a small model."""
 
 from random import Random
 
 from PIL.Image import Image
 
+from legacy import keep_released_names
 from synth import clock, counting, jigsaw, scenes
 from synth.canvas import COLOURS, SHAPES, WIDE, Canvas
-from synth.far import chart, diagram, receipt, table
-from tasks import Example
+from synth.far import chart, diagram, receipt, signs, table
 
 Question = tuple[tuple[Image, ...], str, str]  # images, question, answer
 LINES = ("short black", "long black", "thin red")
@@ -77,19 +77,43 @@ def border(rng: Random, height: int) -> Question:
     return crops(rng, height, corners), text, ("right", "left")[corners[i] % 2]
 
 
+def hue(rng: Random, height: int) -> Question:
+    """`colour` without its options, since a small model tends to pick the last of a list."""
+    images, _, name = colour(rng, height)
+    return images, "What colour is the shape?", name
+
+
+def figure(rng: Random, height: int) -> Question:
+    images, _, name = shape(rng, height)
+    return images, "What shape is this?", name
+
+
+def pair(rng: Random, height: int) -> Question:
+    kinds = list(zip(rng.sample(list(COLOURS), 2), rng.sample(SHAPES, 2)))
+    image, _ = counting.scatter(rng, kinds, 0.18, height)
+    return (image,), f"What colour is the {kinds[0][1]}?", kinds[0][0]
+
+
 SKILLS = {skill.__name__: skill for skill in (colour, shape, place, size, number, direction, horizon, border)}
 PAGES = {"receipt": receipt.draw, "chart": chart.draw, "table": table.draw, "diagram": diagram.draw}
+_EASY_SKILLS = {skill.__name__: skill for skill in (hue, figure, pair)}
+_SIGNS = {"word": signs.word, "badge": signs.badge, "price": signs.price}
+EASY = [*_EASY_SKILLS, *_SIGNS]
 NEAR = {  # for each task, the skills whose pictures its generator could have drawn
-    "counting": ("colour", "shape", "place", "size", "number"),  # flat shapes on a blank ground
+    "counting": ("colour", "shape", "place", "size", "number", *_EASY_SKILLS),  # flat shapes on a blank ground
     "clock": ("direction",),  # a dial
     "jigsaw": ("horizon", "border"),  # tiles
 }
 
 
-def example(rng: Random, skill: str, height: int) -> Example:
-    if skill in PAGES:
-        picture, text, answer = PAGES[skill](rng)
+def draw(rng: Random, skill: str, height: int) -> Question:
+    if page := (PAGES | _SIGNS).get(skill):
+        picture, text, answer = page(rng)
         request = "the letter of the right option" if skill == "diagram" else "a single word or number"
-        return Example("", skill, (picture,), f"{text}\nAnswer with {request}.", answer)
-    images, text, answer = SKILLS[skill](rng, height)
-    return Example("", skill, images, f"{text} Answer with a single word or number.", answer)
+        return (picture,), f"{text}\nAnswer with {request}.", answer
+    images, text, answer = (SKILLS | _EASY_SKILLS)[skill](rng, height)
+    request = "a single word" if skill in EASY else "a single word or number"
+    return images, f"{text} Answer with {request}.", answer
+
+
+keep_released_names(__name__)

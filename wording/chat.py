@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -25,14 +26,34 @@ class Prompt:
             images = tuple(Path(image) if isinstance(image, str) else image for image in self.images)
             object.__setattr__(self, "images", images)
 
+    @property
+    def turns(self) -> tuple[str, ...]:
+        """The user's and the model's texts in turn. The first and the last are the user's."""
+        return (self.text,)
+
     def messages(self) -> list[dict[str, Any]]:
-        """One user turn. An item has only its own keys: Qwen's template takes any `image` key for an image."""
-        content = []
+        """An item has only its own keys, since Qwen's template takes any `image` key for an image."""
+        pictures = []
         for number in range(1, len(self.images) + 1):
             if len(self.images) > 1:
-                content.append({"type": "text", "text": f"Image {number}:"})
-            content.append({"type": "image"})
-        return [{"role": "user", "content": [*content, {"type": "text", "text": inert(self.text)}]}]
+                pictures.append({"type": "text", "text": f"Image {number}:"})
+            pictures.append({"type": "image"})
+
+        # The pictures come at the start of the first turn.
+        contents = [[{"type": "text", "text": inert(text)}] for text in self.turns]
+        contents[0][:0] = pictures
+        return [{"role": role, "content": content} for role, content in zip(cycle(("user", "assistant")), contents)]
+
+
+@dataclass(frozen=True)
+class Conversation(Prompt):
+    """A prompt whose text follows earlier turns."""
+
+    earlier: tuple[str, ...] = ()
+
+    @property
+    def turns(self) -> tuple[str, ...]:
+        return (*self.earlier, self.text)
 
 
 @dataclass(frozen=True)
@@ -40,7 +61,7 @@ class Response:
     text: str
     cut: bool = False  # it ran into the length limit
     ids: tuple[int, ...] = ()  # as sampled, with the stop token; for the methods that train on their own samples
-    refused: str = ""  # why a server would not answer
+    refused: str = ""  # why there is no text: a server would not answer, or the model's output was not finite
 
 
 class Sampler(Protocol):

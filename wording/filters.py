@@ -1,6 +1,7 @@
 """Does a revision read as a first answer? Word patterns, for English."""
 
 import re
+from collections.abc import Sequence
 
 from wording.backstage import BACKSTAGE, INNOCENT
 from wording.prose import any_of, prose, without_roman_numerals
@@ -120,6 +121,22 @@ def _telltales(response: str) -> set[frozenset[str]]:
     """The words of each phrase that would give a revision away. Numbers are left out, as a revision changes them."""
     text = INNOCENT.sub("thing", in_digits(prose(response, box="0")))
     return {frozenset(re.findall("[a-z]+", phrase)) for phrase in BACKSTAGE.findall(text)}
+
+
+def echoes(revision: str, request: str, but: Sequence[str] = ()) -> bool:
+    """Whether it repeats a whole clause of the request to revise. Clauses of the texts in `but` do not count.
+
+    >>> request = "The right number is 4. Say your answer again, with the number 4."
+    >>> [echoes(text, request) for text in ("4. Say your answer again.", "The right number is 4.")]
+    [True, False]
+    """
+    return bool(_clauses(revision) & _clauses(request) - _clauses("\n".join(but)))
+
+
+def _clauses(text: str) -> set[tuple[str, ...]]:
+    """Those of four words or more. One with a number or with "answer is" is more likely the answer than an echo."""
+    clauses = [clause for clause in re.split(r"[.,:;!?\n]", text) if not re.search(r"\d|answer is", clause)]
+    return {tuple(words(clause)) for clause in clauses if len(words(clause)) >= 4}
 
 
 def copies(revision: str, reference: str) -> bool:

@@ -10,8 +10,9 @@ from terminal import UserError
 from wording.files import read_text
 
 PROMPTS = Path(__file__).parents[1] / "prompts"
-BUNDLED = ("detailed", "guided", "concise", "no-draft", "no-reference", "plain")  # its sets of revision prompts
+BUNDLED = ("detailed", "guided", "concise", "conversation", "no-draft", "no-reference", "plain")  # sets of prompts
 FIELD = re.compile(r"(?<![A-Za-z])\{([A-Za-z_]\w*)\}")  # {draft} is a field; \boxed{} and \text{cats} are not
+_TURN = re.compile(r"\s*\n\[(assistant|user)\] *\r?\n")
 FIELDS = {
     "revise": {"question", "reference", "draft", "answer", "draft_answer", "answer_in_words"},
     "teacher": {"question", "reference", "answer"},
@@ -22,6 +23,11 @@ Templates = str | tuple[str, ...]  # a bundled set or a folder; or several, of w
 def fill(text: str, **fields: Any) -> str:
     """In one pass, so that braces in a field's own text stay text."""
     return FIELD.sub(lambda match: fields[match[1]], text)
+
+
+def turns(text: str) -> list[str]:
+    """A template may be a conversation, in which the lines [assistant] and [user] begin the later turns."""
+    return _TURN.split(text)[::2]
 
 
 @cache
@@ -36,6 +42,9 @@ def template(prompts: Templates, task: str, kind: str) -> str:
     if used - FIELDS[kind] or not used:
         problem = f"has the unknown field {{{min(used - FIELDS[kind])}}}" if used else "has no field"
         raise UserError(f"{path} {problem}. It can use " + ", ".join(f"{{{name}}}" for name in sorted(FIELDS[kind])))
+    speakers = _TURN.findall(text)
+    if kind == "revise" and speakers != ["assistant", "user"] * (len(speakers) // 2):
+        raise UserError(f"in {path}, each line [assistant] must be followed by a line [user], with a turn after each.")
     return text
 
 
@@ -58,3 +67,11 @@ def question(task: str, subject: str = "") -> str:
     """A task's own question. `subject` is what to count, or a user's question that needs the closing instruction."""
     path = PROMPTS / "questions" / f"{task}.txt"
     return fill(read_text(path if path.exists() else path.with_stem("custom")).strip(), subject=subject)
+
+
+def without_reasoning(text: str) -> str:
+    """One of our questions without its request for reasoning and a box. Clock and jigsaw have short forms."""
+    for path in PROMPTS.glob("questions/short/*.txt"):
+        if text == question(path.stem):
+            return read_text(path).strip()
+    return re.sub(r"\sReason step by step[^\n]*\\boxed[^\n]*\Z", "", text)
