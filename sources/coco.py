@@ -19,7 +19,7 @@ from synth.canvas import Point
 from synth.derivation import indefinite
 from synth.sightings import Thing
 from terminal import UserError, say
-from wording.files import read_text
+from wording.files import open_text, without_marks
 from wording.filters import leaks
 
 # COCO's own categories are known to be singular nouns. Any other may be "cars", "ripe" or "0", so it is only quoted.
@@ -152,7 +152,10 @@ def _read(path: Path) -> list[_Photo] | None:
     if path.suffix.lower() != ".json" or not path.is_file():
         return None
     try:
-        data = json.loads(read_text(path))
+        with open_text(path) as file:
+            start = without_marks(file.read(2**16))
+            is_an_object = start.lstrip().startswith("{")  # a list of rows may be too large to hold
+            data = is_an_object and json.loads(start + file.read())
     except (ValueError, RecursionError):
         return None
     if not isinstance(data, dict) or "annotations" not in data or "categories" not in data:
@@ -178,7 +181,12 @@ def _photos(path: Path, data: Row) -> list[_Photo]:
     """Ids are compared as text, since some tools write 1 in one place and "1" in another."""
     names = {str(category["id"]): str(category["name"]).strip() for category in data["categories"]}
     files = [image["file_name"].replace("\\", "/") for image in data["images"]]
-    folder = _image_folder(path, files)
+
+    # Label Studio writes paths into its own store. Then the names alone must do, if no two are the same.
+    folder, bare = _image_folder(path, files), [os.path.basename(file) for file in files]
+    if not folder and len(set(bare)) == len(bare) and (folder := _image_folder(path, bare)):
+        files = bare
+    folder = (folder or path.parent).resolve()
 
     photos = {}
     for image, file in zip(data["images"], files):
@@ -205,12 +213,12 @@ def _numbers(values: Sequence[Any]) -> list[float]:
     return numbers
 
 
-def _image_folder(path: Path, files: Sequence[str]) -> Path:
+def _image_folder(path: Path, files: Sequence[str]) -> Path | None:
     """Beside the file, or where COCO's own layout puts it: the first place that holds some of the images."""
     split = path.stem.removeprefix("instances_")
     places = [path.parent / up / name for up in (".", "..") for name in (split, f"images/{split}", "images", ".")]
     holding = (place for place in places if any(os.path.isfile(place / file) for file in files[:100]))
-    return next(holding, path.parent).resolve()
+    return next(holding, None)
 
 
 def _distinct(notes: Sequence[_Note]) -> list[_Note]:

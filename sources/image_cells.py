@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import json
 import os
 import re
 import unicodedata
@@ -19,58 +18,55 @@ _LINK = re.compile(r"[a-z0-9]{2,5}://", re.IGNORECASE)
 _BASE64 = re.compile(r"data:[^,]{0,80};base64,|(?=[A-Za-z0-9+/\s]{80,}+=*$)(?=/9j/|iVBOR|R0lGOD|UklGR|Qk|SUkq|TU0A)")
 
 
-def image_sources(cells: Sequence[Any], folder: Path, cache: Path) -> list[Path | str]:
-    """The files that the cells name or hold, and their links, which stay text."""
+def image_sources(cells: Sequence[Any], folder: Path, cache: Path, write: bool = True) -> list[Path | str]:
+    """The files that the cells name or hold, and their links, which stay text.
+
+    An image that a cell holds gets a path in `cache`. Without `write`, no file is put there.
+    """
     sources: list[Path | str] = []
-    for cell in map(written_out, cells):
-        if isinstance(cell, str) and _LINK.match(cell):
-            cell = re.split(r"[|;,\s] ?(?=https?://)", cell)
-        if not isinstance(cell, list):
-            sources += _sources(cell, folder, cache)
-            continue
-        for item in filter(None, cell):
-            sources += _sources([item], folder, cache)
+    for image in (image for cell in cells for image in _images_in(cell, folder)):
+        if isinstance(image, bytes):
+            data, image = image, embedded(cache) / hashlib.sha256(image).hexdigest()[:24]
+            if write and not image.exists():
+                with records.atomically(image) as partial:
+                    partial.write_bytes(data)
+        sources.append(image)
     return sources
 
 
-def _sources(cell: Any, folder: Path, cache: Path) -> Sequence[Path | str]:
-    """Of a whole cell, whose text may name several files, or of a list of one item."""
-    item = cell[0] if isinstance(cell, list) else cell
-    if isinstance(item, dict):
-        item = item.get("bytes") or item.get("path") or item.get("url") or b""
-    if isinstance(item, str):
-        item = item.strip()
-        if _LINK.match(item):
-            return [item]
-        if start := _BASE64.match(item):
-            try:
-                item = base64.b64decode(item[start.end() :] + "==")
-            except ValueError:
-                item = b""  # to be skipped, like any other broken image
-    if isinstance(item, str) and len(item) > 10_000:
-        raise UserError("its image is neither a path, a link, nor an image in base64")
-    return images_of({"images": item if isinstance(cell, str) else [item]}, folder, cache)
-
-
 def images_of(row: Row, folder: Path, cache: Path) -> list[Path]:
-    """A cell may hold a path, several (as a list, or split by | ; or commas), or the images themselves."""
+    """For tables whose links are not fetched."""
     cell = row.get("images") or row.get("image") or []
-    if isinstance(cell, str) and not (len(cell) < 255 and find(cell, folder).exists()):
+    return [Path(image) for image in image_sources([cell], folder, cache)]
+
+
+def embedded(cache: Path) -> Path:
+    return cache / "embedded"
+
+
+def _images_in(cell: Any, folder: Path) -> Sequence[Path | str | bytes]:
+    """A cell holds a path, a link or an image, or several: as a list, or split by | ; or commas."""
+    cell = written_out(cell)
+    if isinstance(cell, list):
+        return [image for item in cell if item for image in _images_in(item, folder)]
+    if isinstance(cell, dict):
+        return _images_in(cell.get("bytes") or cell.get("path") or cell.get("url") or b"", folder)
+    if isinstance(cell, bytes | Path):
+        return [cell]
+
+    text = str(cell).strip()
+    if _LINK.match(text):
+        return re.split(r"[|;,\s] ?(?=https?://)", text)
+    if start := _BASE64.match(text):
         try:
-            cell = json.loads(cell)
+            return [base64.b64decode(text[start.end() :] + "==")]
         except ValueError:
-            cell = [name.strip("[]'\" ") for name in re.split(r"[|;,\n]", cell)]
-    paths = []
-    for item in cell if isinstance(cell, list) else [cell]:
-        item = (item.get("bytes") or item.get("path") or b"") if isinstance(item, dict) else item
-        if isinstance(item, bytes):
-            paths.append(cache / "embedded" / hashlib.sha256(item).hexdigest()[:24])
-            if not paths[-1].exists():
-                with records.atomically(paths[-1]) as partial:
-                    partial.write_bytes(item)
-        else:
-            paths.append(item if isinstance(item, Path) else find(str(item), folder))
-    return paths
+            return [b""]  # to be skipped, like any other broken image
+    if len(text) > 10_000:
+        raise UserError("its image is neither a path, a link, nor an image in base64")
+    if os.path.exists(path := find(text, folder)):
+        return [path]
+    return [find(name.strip("[]'\" "), folder) for name in re.split(r"[|;,\n]", text)]
 
 
 def find(name: str, folder: Path) -> Path:

@@ -85,7 +85,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(folder, name):
 @pytest.mark.parametrize(
     "name, content, message",
     [
-        ("a.csv", "picture,answer\nx,1\n", "no header"),
+        ("a.csv", "picture,answer\nx.png,1\n", "--columns image=picture"),
         ("a.csv", "image,answer,Answer\nx,1,2\n", "two columns"),
         ("a.csv", table() + "x.png,Cups, in all?,3\n", "line 8: a cell has no column"),
         ("a.csv", table() + 'x.png,"Cups,3\n', "line 8: .*quotation"),
@@ -99,7 +99,8 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(folder, name):
         ("a.jsonl", LINES[:-9], "line 6: torn"),
         ("a.jsonl", LINES + "3\n", "line 7: a row must be an object"),
         ("a.jsonl", LINES + json.dumps(OBJECTS[0] | {"question": "x" * 10**6}), "line 7: .*limit"),
-        ("a.jsonl", LINES + json.dumps(OBJECTS[0] | {"image": []}), "line 7: the row has no image"),
+        ("a.json", json.dumps(OBJECTS, indent=1)[:-2], "line 31: torn"),
+        ("a.csv", "", "no usable"),
         ("a.parquet", "text", "Parquet"),
         ("a.xlsx", "PK", "Save it as CSV"),
     ],

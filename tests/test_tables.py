@@ -6,14 +6,18 @@ import json
 import os
 import re
 import resource
+import shlex
 import shutil
 import struct
 import subprocess
 import sys
+import tracemalloc
 import zlib
 from random import Random
 
+import datasets
 import numpy as np
+import pandas
 import pyarrow
 import pyarrow.parquet
 import pytest
@@ -36,6 +40,7 @@ CASES = ROOT / "tests/data/tables"
 FORMATS = ["csv", "tsv", "json", "jsonl", "parquet", "folder"]
 DOTS = "How many dots are there?"
 LETTERED = f"{DOTS}\nA. one\nB. two\nC. three\nD. four"
+TREE, TREES = "Which tree is this?", ["oak", "elm", "ash", "fir"]
 WORDS = ["one", "two", "three", "four"]
 CLOSING = "\nReason step by step, then end with a short final answer in \\boxed{}."
 
@@ -71,8 +76,11 @@ def case(request, tmp_path):
         if request.param == "as given":
             return path
         rows = [row for _, row in read_table(path)]
-        for row in rows if request.param in ("json", "jsonl", "folder") and path.suffix == ".parquet" else ():
-            row["images"] = [base64.b64encode(image["bytes"]).decode() for image in row["images"]]
+        if request.param in ("json", "jsonl", "folder") and path.suffix == ".parquet":
+            rows = json.loads(json.dumps(rows, default=lambda data: base64.b64encode(data).decode()))
+        if request.param == "parquet" and "image_url" in str(rows):  # a column has one type, so all content is items
+            for turn in (turn for row in rows for turn in row["messages"] if isinstance(turn["content"], str)):
+                turn["content"] = items(turn["content"])
         shutil.copytree(CASES / name, tmp_path / name, ignore=shutil.ignore_patterns(path.name))
         return save(tmp_path / name, rows, request.param)
 
@@ -100,6 +108,16 @@ def asked(example):
     [
         ("answer-tags", DOTS, "1234", ""),
         ("base64-uri", DOTS, "1234", ""),
+        ("cauldron", f"{TREE}\nGive a brief answer.", ["Oak", "Elm", "Ash", "Fir"], ""),
+        ("image-name-column", TREE, TREES, ""),
+        ("index-from-one", f"{TREE}\nA. oak\nB. elm\nC. ash\nD. fir", "ABCB", ""),
+        ("object-solution", TREE, TREES, ""),
+        ("openai-two-user-turns", f"You name trees.\n{TREE}", TREES, ""),
+        ("pandas-index", TREE, TREES, "The bark and the leaves fit. \\boxed{oak}"),
+        ("question-in-system", "Name the tree in the photo.", TREES, ""),
+        ("second-image-column", "Do the two photos show the same tree?", ["yes", "no"] * 2, ""),
+        ("steps-list", TREE, TREES, "Look at the leaf.\nIt is lobed.\nSo \\boxed{\\text{oak}}"),
+        ("vision-start-path", TREE, TREES, ""),
         ("choices-index", LETTERED, "ABCD", "Count each dot once.\n\\boxed{A}"),
         ("image-tag", DOTS, "1234", "I count them. \\boxed{1}"),
         ("imagefolder", DOTS, "1234", ""),
@@ -121,22 +139,43 @@ def test_a_case_is_read(case, name, question, answers, reference):
     assert [e.answer for e in rows] == list(answers)
     assert {asked(e) for e in rows} == {question}
     assert rows[0].reference == reference
-    assert [open_image(image).size for image in rows[0].images] == [(64, 48)] * (2 if name == "swift" else 1)
+    assert [open_image(image).size for image in rows[0].images] == [(64, 48)] * (
+        1 + (name in ("swift", "second-image-column"))
+    )
     assert tuple(map(len, sides(source))) == (2, 2)
 
 
 @pytest.mark.parametrize(
     "name, message",
     [
-        ("answer-list-csv", "a list of answers"),
+        ("reference-contradicts", "does not end in the answer oak"),
+        ("sentence-in-answer-column", "4 left out, since their answers are sentences, which no short box can match"),
+        ("sentence-reply-because", "4 left out, since their reply is no short answer"),
+        ("sentence-reply-chinese", "4 left out, since their reply is no short answer"),
         ("long-answer", "500-character limit"),
-        ("wrong-folder", "no image is beside the table.*pics.0.png"),
+        ("wrong-folder", "(?s)0.png.*no image is beside the table"),
     ],
 )
 def test_a_case_is_refused_in_a_few_lines(case, capsys, name, message):
     with pytest.raises(UserError, match=message) as error:
         found(case(name))
-    assert (capsys.readouterr().out + str(error.value)).count("\n") < 4
+    assert str(error.value).count("\n") < 3 and "Skipped" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "name, boxes",  # for each row, the boxes that are right and then one that is wrong
+    [
+        ("answer-list-csv", [["red", "dark red", "dark"]] * 4),
+        ("answers-list", [["oak", "elm"], ["elm", "oak"], ["ash", "ash tree", "tree"], ["fir", "ash"]]),
+        ("boolean-answer", [["no", "false", "yes"], ["yes", "true", "no"]] * 2),
+        ("chinese-answers", [["3个", "4个"], ["是的", "不是"], ["B、榆树", "A、橡树"], ["榆树", "橡树"]]),
+        ("multi-select", [["A", "A, C"], ["A, C", "A"], ["BD", "D, B", "B"], ["C", "D"]]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_case_accepts_its_answers(case, name, boxes):
+    for example, row in zip(found(case(name)), boxes, strict=True):
+        assert [example.accepts(f"\\boxed{{{box}}}") for box in row] == [True] * (len(row) - 1) + [False]
 
 
 def test_dotted_times(case):
@@ -171,6 +210,16 @@ def test_class_labels():
 def test_a_folder(name, capsys):
     assert [e.answer for e in found(CASES / name)] == list("1234")
     assert capsys.readouterr().out.count("Ignored columns") == 1
+
+
+def test_a_table_that_is_not_read_is_named(capsys):
+    assert tuple(map(len, sides(CASES / "second-train-file", eval_n=4))) == (4, 4)
+    assert "left out: train_extra.csv." in capsys.readouterr().out
+
+
+def test_coco_from_label_studio():
+    rows = found(CASES / "label-studio-coco/result.json", "counting")
+    assert [e.images[0] for e in rows] == [CASES.resolve() / f"label-studio-coco/images/{i}.png" for i in range(4)]
 
 
 def test_a_leak_in_a_folder(capsys):
@@ -316,9 +365,13 @@ LAYOUTS = {  # a row; its question, answer and reference
         ("Is Image 1 like Image 2 in size?", "yes", ""),
     ),
     "ChartQA": ({"image": "2.png", "query": DOTS, "label": ["3"]}, (DOTS, "3", "")),
-    "a reference that only seems to end in its answer": (
-        {"File Name": "2.png", "PROBLEM": DOTS, "Answer": "3", "Solution": "So the answer is one more than two."},
-        (DOTS, "3", "So the answer is one more than two.\n\\boxed{3}"),
+    "a reference that states its answer in a sentence": (
+        {"File Name": "2.png", "PROBLEM": DOTS, "Answer": "3", "Solution": "So the answer is a total of three dots."},
+        (DOTS, "3", "So the answer is a total of three dots.\n\\boxed{3}"),
+    ),
+    "an image's name that is only a note": (
+        {"messages": chat(("user", items(DOTS, "2.png")), ("assistant", items("3"))), "image_name": "scan 7"},
+        (DOTS, "3", ""),
     ),
     "MMMU": (
         {"question": "Is <image 1> like <image 2>?", "options": "['Yes', \"It's not\"]", "answer": "B", "image_1": "2.png", "image_2": "3.png"},
@@ -464,15 +517,170 @@ def test_the_notes_on_a_set_are_no_table(folder):
 def test_the_reading_is_shown(folder, capsys):
     found(save(folder, [{"file_name": "2.png", "problem": DOTS, "solution": REASONED, "source": "x"}], "csv"))
     said = capsys.readouterr().out
-    assert "images from file_name; question from problem; answer from solution; reference from solution." in said
+    assert "image from file_name; question from problem; answer from solution; reference from solution." in said
     assert f"Ignored columns: source.\nThe first question, as the model sees it after 1 image:\n  | {DOTS}\n" in said
+    assert "  Its answer: 3\n  Its reference:\n  | Two and one.\n  | \\boxed{3}\n" in said
 
 
 @pytest.mark.parametrize("format", FORMATS)
-def test_an_unknown_layout_gets_one_message(folder, capsys, format):
-    with pytest.raises(UserError, match="image and answer.*pic.*caption|pic, caption. It also needs image"):
-        found(save(folder, [{"pic": "2.png", "caption": "Dots."}] * 50, format))
+def test_the_refusal_of_unknown_names_shows_a_flag_that_works(folder, capsys, format):
+    rows = [
+        {"Nr": i, "Foto": f"{i}.png", "Die Frage": TREE, "Lösung": tree, "Ort": "Ulm"} for i, tree in enumerate(TREES)
+    ]
+    source = save(folder, rows, format)
+    with pytest.raises(UserError, match="--columns image=Foto 'question=Die Frage' answer=Lösung$") as error:
+        found(source)
     assert not capsys.readouterr().out
+
+    flag = shlex.split(str(error.value).rpartition(": ")[2])
+    data_gen.main([*argv("--task custom --from", source, "--out", folder / "out"), *flag])
+    made = read(folder / "out/train.jsonl") + read(folder / "out/test.jsonl")
+    assert sorted(row["answer"] for row in made) == sorted(TREES)
+    assert "image from Foto; question from Die Frage; answer from Lösung." in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_named_columns_replace_the_usual_ones(folder, capsys, format):
+    row = {"question": TREE, "answer": "guess", "Gold": "elm", "hint": "It is B.", "Ja": "oak", "Nein": "elm"}
+    source = save(folder, [row | {"image": f"{i}.png", "Back": f"{i + 4}.png"} for i in range(4)], format)
+    sides(source)
+    assert "Warning: Back seems to hold images" in capsys.readouterr().out
+
+    example = sides(source, columns=("answer=gold", "hint=", "A=Ja", "B=Nein", "image2=Back"))[0][0]
+    assert (asked(example), example.answer, len(example.images)) == (f"{TREE}\nA. oak\nB. elm", "B", 2)
+    assert "Ignored columns: answer, hint.\n" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "pairs, message",
+    [
+        ("reference=Why", "has the columns image, question, answer. --columns names why"),
+        ("picture=image", "takes USE=NAME, not picture=image"),
+        ("image", "takes USE=NAME"),
+        ("image=image image=answer", "image2=NAME"),
+    ],
+)
+def test_a_mistake_in_the_flag_is_named(pairs, message):
+    with pytest.raises(UserError, match=message):
+        sides(CASES / "price/t.csv" if "Why" not in pairs else CASES / "boolean-answer/t.jsonl", columns=pairs.split())
+
+
+def test_a_named_column_of_class_labels(folder):
+    rows = [{"image": f"{i}.png", "question": TREE, "Art": i} for i in range(4)]
+    table = datasets.Dataset.from_list(rows).cast_column("Art", datasets.ClassLabel(names=TREES))
+    table.to_parquet(folder / "t.parquet")
+    assert {e.answer for side in sides(folder / "t.parquet", columns=("answer=Art",)) for e in side} == set(TREES)
+
+
+@pytest.mark.parametrize(
+    "text, is_answer",
+    [
+        *((text, True) for text in ("Statue of Liberty.", "Love is Blind", "red, green and blue", "x + y = 2 sin z")),
+        *((text, True) for text in ("是的", "不是", "红色，蓝色", "中华人民共和国", "12 Main St., Springfield")),
+        *(
+            (text, False)
+            for text in ("It is an oak", "It is Paris.", "oak because of its leaves", "Das ist eine Eiche.")
+        ),
+        *((text, False) for text in ("这棵树是枫树", "これは樫の木です", "Это дуб.", "Na zdjęciu widać stary dąb.")),
+    ],
+)
+def test_a_sentence_never_becomes_an_answer(folder, text, is_answer):
+    for cell in ({"answer": text}, {"response": text}, {"response": f"<answer>{text}</answer>"}):
+        rows = [{"image": "0.png", "question": TREE} | more for more in ({"answer": "oak"}, cell)]
+        assert [e.answer for e in found(save(folder, rows, "jsonl"))] == ["oak"] + [text] * is_answer
+
+
+@pytest.mark.parametrize(
+    "text, outcome",
+    [
+        ("Lobed leaves. The answer is an oak, not an elm.", "boxed"),
+        ("Lobed leaves.\n**Final answer:**\nThe tree is an oak.", "boxed"),
+        ("#### Step 1\nLook at the leaves.", "boxed"),
+        ("Needles. The answer is pine, not oak.", "skipped"),
+        ("Answer: pine. An oak has no needles.", "skipped"),
+        ("Needles, unlike an oak.\n#### pine", "skipped"),
+        ("叶子是针形的。答案是松树。", "skipped"),
+        ("{'leaf': 'lobed', 'sure': nan}", "none"),
+        ([{"leaf": 0}], "none"),
+        ([0.5, 1.5], "none"),
+    ],
+)
+def test_a_reference_is_prose_that_ends_in_the_right_answer(folder, text, outcome):
+    expected = {"boxed": [f"{text}\n\\boxed{{oak}}"], "skipped": [], "none": [""]}[outcome]
+    row = {"image": "0.png", "question": TREE, "answer": "oak"}
+    for column in ("explanation", "solution"):
+        for format in ("csv", "jsonl"):
+            rows = found(save(folder, [row, row | {column: text}], format))
+            assert [e.reference for e in rows[1:]] == expected
+
+
+def test_a_short_reply_with_another_answer_is_no_reference(folder):
+    row = {"image": "0.png", "question": TREE, "answer": "oak", "response": "a tall pine"}
+    assert found(save(folder, [row], "csv"))[0].reference == ""
+
+
+def test_each_question_of_the_cauldron_is_an_example(folder):
+    texts = [{"user": TREE, "assistant": "Oak.", "source": "x"}, {"user": DOTS, "assistant": "3.", "source": "x"}]
+    for format in FORMATS:
+        rows = found(save(folder, [{"id": 7, "images": ["2.png"], "texts": texts}], format))
+        assert [(asked(e), e.answer) for e in rows] == [(TREE, "Oak"), (DOTS, "3")]
+        assert rows[0].id != rows[1].id
+
+
+def test_a_numbering_that_cannot_be_told_is_not_guessed_in_silence(folder, capsys):
+    for answers, warned in (([1, 2], True), ([0, 2], False), ([1, 4], False)):
+        found(
+            save(folder, [{"image": "2.png", "question": DOTS, "choices": WORDS, "answer": a} for a in answers], "csv")
+        )
+        assert ("could also be an index from 1" in capsys.readouterr().out) == warned
+
+
+@pytest.mark.parametrize(
+    "name, write",
+    [
+        ("index.csv", lambda frame, path: frame.to_csv(path)),
+        ("two-indexes.csv", lambda frame, path: frame.set_index([frame.index, frame.index]).to_csv(path)),
+        ("shuffled.parquet", lambda frame, path: frame.set_axis([3, 0, 7, 1]).to_parquet(path)),
+        *(
+            (f"{orient}.json", lambda frame, path: frame.to_json(path, orient=path.stem))
+            for orient in ("columns", "records", "index", "split", "table")
+        ),
+        ("datasets.csv", lambda frame, path: datasets.Dataset.from_pandas(frame).to_csv(path)),
+        ("datasets.json", lambda frame, path: datasets.Dataset.from_pandas(frame).to_json(path)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_what_pandas_and_datasets_write(folder, name, write):
+    turns = [chat(("user", items(TREE)), ("assistant", items(tree))) for tree in TREES]
+    write(pandas.DataFrame({"images": [[f"{i}.png"] for i in range(4)], "messages": turns}), folder / name)
+    assert [(asked(e), e.answer, e.reference) for e in found(folder / name)] == [(TREE, tree, "") for tree in TREES]
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_only_the_embedded_images_that_are_used_are_kept(folder, format, monkeypatch):
+    monkeypatch.setattr(examples, "refuse_other_code_pages", id)  # its fixed 16 MiB would dwarf this table
+    rows = []
+    for i in range(150):
+        Image.frombytes("RGB", (150, 150), Random(i).randbytes(67_500)).save(folder / "noise.png", compress_level=0)
+        data = (folder / "noise.png").read_bytes()
+        image = {"bytes": data} if format == "parquet" else base64.b64encode(data).decode()
+        rows.append({"image": image, "question": "Which 图?", "answer": str(i)})
+    s = Settings(task=("custom",), data=(save(folder, rows, format),), n=8, eval_n=2)
+
+    tracemalloc.start()
+    train, test = data_gen.dataset(s, "custom", folder / "cache")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert set((folder / "cache/embedded").iterdir()) == {e.images[0] for e in train + test}
+    assert all(open_image(e.images[0]).tobytes() == Random(int(e.answer)).randbytes(67_500) for e in train + test)
+    assert len(train) == 8 and peak < 150 * len(data)
+
+
+def test_broken_embedded_images_give_way_to_later_rows(folder):
+    images = [b"torn %d" % i for i in range(40)] + [(folder / f"{i}.png").read_bytes() for i in range(4)]
+    rows = [{"image": {"bytes": data}, "question": DOTS, "answer": str(i)} for i, data in enumerate(images)]
+    train, test = sides(save(folder, rows, "parquet"), n=2)
+    assert sorted(e.answer for e in train + test) == ["40", "41", "42", "43"]
 
 
 def test_many_skipped_rows_take_few_lines(folder, capsys):

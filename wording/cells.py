@@ -3,16 +3,38 @@
 import ast
 import json
 import re
+import unicodedata
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import count
+from itertools import combinations, count
 from typing import Any
 
+from terminal import UserError
+from wording.columns import ROLES, keyword
 from wording.spelling import BOX, last_box
 
-# Numbers
+# Text and numbers
 
 NO_VALUE = re.compile(r"nan|NaN|#(?:N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")  # from pandas, or a failed formula
+
+
+class Written(float):
+    """A number in JSON that remembers how it was written."""
+
+    def __init__(self, written: str) -> None:
+        self.written = written
+
+
+def spelling(cell: Any) -> str:
+    """A cell as text, with the zeros of 12.00."""
+    return "" if cell is None else cell.written if isinstance(cell, Written) else str(cell)
+
+
+def trim(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return unicodedata.normalize("NFC", value.replace("\r\n", "\n").replace("\xa0", " ")).strip()
 
 
 def without_exponent(text: str) -> str:
@@ -26,13 +48,16 @@ def without_exponent(text: str) -> str:
 
 # Lists
 
+EITHER = "<OR>"  # between the accepted answers of one question, as MM-Vet writes them
 _LITERAL = re.compile(
     r"""
     ( '(?:[^'\\]|\\.)*+'? | "(?:[^"\\]|\\.)*+"? | \} )  # a string, or the end of an object
     ( \s+ (?=['"{]) )?                                  # and then another, as NumPy prints them: with no comma
+    | \barray (?=\() | ,\s*dtype=\w+                    # what NumPy puts around an inner list
     """,
     re.VERBOSE,
 )
+DATA = re.compile(r"""\[\s*[-'"\d\[{(].*\]|\{\s*(?:['"]|\d+:).*\}""", re.DOTALL)  # a list or an object, and no prose
 
 
 def written_out(cell: Any) -> Any:
@@ -45,12 +70,66 @@ def written_out(cell: Any) -> Any:
         return cell
     with suppress(ValueError, RecursionError):
         return json.loads(cell, parse_float=str)
-    with_commas = _LITERAL.sub(lambda match: match[1] + ("," if match[2] else ""), cell)
+    with_commas = _LITERAL.sub(lambda match: (match[1] or "") + ("," if match[2] else ""), cell)
     with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         with warnings.catch_warnings(action="ignore"):  # of the backslashes in LaTeX
             value = ast.literal_eval(with_commas)
         return value if isinstance(value, list | dict) else cell
     return cell
+
+
+def lists_texts(cell: Any) -> bool:
+    return bool(re.match(r"\[\s*['\"]", str(cell))) and isinstance(written_out(cell), list)
+
+
+def text_of(cell: Any) -> str:
+    r"""A list of texts, such as the steps of a solution, has one to a line.
+
+    >>> text_of("['Look.', 'Count.']"), text_of([1, 2])
+    ('Look.\nCount.', '[1, 2]')
+    """
+    return content_text(written_out(cell), []) if lists_texts(cell) else spelling(cell)
+
+
+# Chats
+
+
+def turns(column: str, chat: Any) -> Iterator[tuple[str | None, Any]]:
+    """The role and the content of each turn. An unknown role is None."""
+    if isinstance(chat, dict) and all(isinstance(values, list) for values in chat.values()):
+        chat = [dict(zip(chat, values)) for values in zip(*chat.values())]  # as `datasets` stores a sequence
+    for turn in chat if isinstance(chat, list) else [chat]:
+        turn = {str(key).lower(): value for key, value in turn.items()} if isinstance(turn, dict) else {}
+        if role := turn.get("role") or turn.get("from"):
+            content = turn.get("content", turn.get("value"))
+            if thoughts := turn.get("reasoning_content"):
+                content = f"<think>{thoughts}</think>{content_text(content, [])}"
+            yield ROLES.get(keyword(role)), content
+        elif turn and set(turn) <= set(ROLES):  # ms-swift's {"human": ..., "assistant": ...}
+            yield from ((ROLES[role], content) for role, content in turn.items())
+        else:
+            raise UserError(f"{column} must be a list of turns, each with role and content, or with from and value")
+
+
+def content_text(content: Any, shown: list[Any]) -> str:
+    """The text of a turn, which may be a list of items. The images that they name are added to `shown`."""
+    pieces = []
+    for item in content if isinstance(content, list) else [content]:
+        if not isinstance(item, dict):
+            pieces.append(spelling(item))
+        elif item.get("text"):
+            pieces.append(spelling(item["text"]))
+        elif image := item.get("image") or item.get("image_url") or item.get("url") or item.get("path"):
+            shown.append(image.removeprefix("file://") if isinstance(image, str) else image)
+            pieces.append("<image>")
+        elif item.get("type") == "image":
+            pieces.append("<image>")
+
+    # Text between two images speaks of them by their places, so those are kept.
+    places = [place for place, piece in enumerate(pieces) if piece == "<image>"]
+    if places and places[-1] - places[0] >= len(places):
+        return trim(" ".join(piece.strip(" ") for piece in pieces))
+    return trim("\n".join(piece for piece in pieces if piece != "<image>"))
 
 
 # Options
@@ -87,6 +166,23 @@ def split_options(text: str) -> list[str]:
     return [text]
 
 
+def by_letter(answer: str, options: dict[str, str]) -> str | None:
+    letter, rest = leading_letter(answer)
+    return letter if letter in options and rest.rstrip(".") in ("", options[letter].rstrip(".")) else None
+
+
+def by_text(answer: str, options: dict[str, str]) -> str | None:
+    exact = (letter for letter, text in options.items() if text == answer)
+    loose = (letter for letter, text in options.items() if text.lower().rstrip(".") == answer.lower().rstrip("."))
+    return next(exact, None) or next(loose, None)
+
+
+def by_index(answer: str, options: dict[str, str], start: int = 0) -> str | None:
+    index = re.fullmatch(r"(\d\d?)(?:[.,]0+)?", answer)
+    letter = chr(ord("A") + int(index[1]) - start) if index else None
+    return letter if letter in options else None
+
+
 # Questions
 
 _IMAGE_TAG = re.compile(r"<\|?image[ _]?(\d\d?)?\|?>|<\|vision_start\|><\|image_pad\|><\|vision_end\|>", re.IGNORECASE)
@@ -114,7 +210,7 @@ _FORMAT_CLAUSE = re.compile(
 _OF_THE_REPLY = re.compile(
     r"\b(?:think|thought|reason|answer|respon|reply|output|format|enclos|wrap|put\b)", re.IGNORECASE
 )
-_INLINE_IMAGE = re.compile(r"(?:Picture \d\d?: ?)?<img>([^<]+)</img>")
+_INLINE_IMAGE = re.compile(r"(?:Picture \d\d?: ?)?(?:<img>|<\|vision_start\|>)([^<]+)(?:</img>|<\|vision_end\|>)")
 OTHER_MEDIA = re.compile(r"<(?:video|audio|ref-object|bbox)>")  # which LLaMA-Factory and ms-swift fill in
 
 
@@ -175,25 +271,68 @@ def _task_in(request: str) -> str:
 
 _REPLY_TAG = re.compile(r"</?(?:think|thinking|reasoning|summary|caption)>", re.IGNORECASE)
 _ANSWER_TAG = re.compile(r"<(answer|conclusion)>([^<]*+(?:<(?!/?\1>)[^<]*+)*+)</\1>", re.IGNORECASE)
+_ANSWER_IS = r"""
+    (?:the\ )? (?:final\ |correct\ )? \banswer \*{0,2} (?:\ is:?|:) \*{0,2} \s{1,2}
+    | 答案 (?:[是为][:：]?|[:：]) \ ?
+"""
 _CLOSING_LINE = re.compile(
-    r"""
-    (?: (?:the\ )? (?:final\ |correct\ )? \banswer \*{0,2} (?:\ is:?|:) \*{0,2} \s{1,2}
-      | 答案 (?:[是为][:：]?|[:：]) \ ?
-      | (?<![^\n]) \#{4}\                  # GSM8K's mark
-    )
-    \*{0,2} ( (?: (?!\d\.\ ) [^\n] ){1,60}? )  # in "3. I hope that helps", the answer does not close the reply
-    \*{0,2} [.。]? \*{0,2} $
+    rf"""
+    (?: {_ANSWER_IS} | (?<![^\n]) \#\#\#\#\  )     # the second is GSM8K's mark
+    \*?\*? ( (?: (?!\d\.\ ) [^\n] ){{1,60}}? )     # in "3. I hope that helps", the answer does not close the reply
+    \*?\*? [.。]? \*?\*? $
     """,
     re.VERBOSE | re.IGNORECASE,
 )
+_CONCLUSION = re.compile(rf"(?: {_ANSWER_IS} | \n \#\#\#\#\ (?=.*\Z) ) \s* (.{{1,200}})", re.VERBOSE | re.IGNORECASE)
+_ASIDE = re.compile(r"\.\s|[。，]|\b(?:not|because|since|but|rather)\b")  # where a conclusion ends
+
+_WORD = re.compile(
+    r"""
+    [\u3040-\u9fff]{1,2} | [\u0e00-\u0eff]{1,4}  # Chinese, Japanese and Thai have no spaces
+    | [^\s\u3040-\u9fff]+
+    """,
+    re.VERBOSE,
+)
+_STOP = re.compile(r"[.!。！।؟]$|[a-z]{4}\. [A-Z]|[\u3040-\u9fff]{4}，")  # the end of a sentence or of a clause
+_CLAUSE = re.compile(  # "is" and "because"
+    r"\b(?:is|are|was|were|it's|because|since|ist|sind|weil|est|sont|parce|es|porque|è|é|это|потому) "
+    r"|\w是\w\w|因为|所以|です|ます|니다|है",
+    re.IGNORECASE,
+)
+
+
+def is_sentence(text: str) -> bool:
+    """In any language, a sentence has many words besides names and numbers, or fewer and a full stop or a verb.
+
+    >>> [is_sentence(text) for text in ("Das ist eine Eiche.", "这棵树是枫树", "The Lord of the Rings.", "a red car.")]
+    [True, True, False, False]
+    """
+    words = sum(len(word) > 1 and word[0].isalpha() and not word[0].isupper() for word in _WORD.findall(text))
+    stops = bool(_STOP.search(text))
+    if _CLAUSE.search(text):
+        return stops or words > 1
+    return words > (3 if stops else 8)
 
 
 def is_short(reply: str) -> bool:
-    """Whether a reply could be an answer as it stands: a few words, and no sentence."""
+    """Whether a reply could be an answer as it stands. A reply is doubted sooner than a column of answers is."""
     words = reply.split()
     has_full_stop = len(words) > 2 and reply.endswith(".") and not words[-1].istitle()  # "Golden Gate Bridge." is none
-    is_sentence = has_full_stop or (len(reply) > 8 and reply.endswith("。"))
-    return 0 < len(words) <= 8 and len(reply) <= 60 and "\n" not in reply and not is_sentence
+    is_prose = has_full_stop or "\n" in reply or is_sentence(reply)
+    return 0 < len(words) <= 8 and len(reply) <= 60 and not is_prose and not reply.startswith("{'")
+
+
+def conclusions(reference: str) -> Iterator[str]:
+    """Each phrase that may be the answer which a reference states in words. There are none if it states no answer.
+
+    >>> list(conclusions("It has needles. The answer is a pine, not an oak."))
+    ['a pine, not an oak.', 'pine']
+    """
+    for stated in _CONCLUSION.findall(reference)[-1:]:
+        yield stated
+        words = [word for word in _ASIDE.split(stated)[0].split()[:16] if word != "a"]  # "a" is no option's letter
+        for start, stop in combinations(range(len(words) + 1), 2):
+            yield " ".join(words[start:stop]).strip(",;:")
 
 
 def with_box(reply: str) -> str:

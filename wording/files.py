@@ -3,6 +3,7 @@
 import codecs
 import re
 from pathlib import Path
+from typing import TextIO
 
 from terminal import UserError, say
 
@@ -16,22 +17,50 @@ MAX_FILE = 2**30  # bytes; COCO's largest annotation file is under half of it
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32 with or without a byte-order mark, or else Windows-1252; every line ends in `\\n`."""
+    """A whole file, in which every line ends in `\\n`."""
+    with open_text(path) as file:
+        return without_marks(file.read())
+
+
+def without_marks(text: str) -> str:
+    """Text from `open_text`, without byte-order marks and carriage returns."""
+    return text.replace("\ufeff", "").replace("\r", "")
+
+
+def open_text(path: Path) -> TextIO:
+    """UTF-8, UTF-16 or UTF-32 with or without a byte-order mark, or else Windows-1252."""
     if path.stat().st_size > MAX_FILE:
         raise UserError(f"{path} is over the limit of {MAX_FILE >> 30} GiB for a text file. Split it, or use Parquet.")
-    data = path.read_bytes()
-    encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    with path.open("rb") as file:
+        start = file.read(2**16)
+    encoding = next((name for mark, name in MARKS.items() if start.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in start[:2]:
+        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+
+    # Try the encoding a piece at a time, since a table that holds its images is large.
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        text = data.decode("cp1252", "replace")
-        if encoding != "utf-8" or "\ufffd" in text or re.search(r"[^\0-\x7f]", data.decode("utf-8", "ignore")):
-            line = data[: error.start].count(b"\n") + 1
-            raise UserError(f"{path}, line {line}: not valid {encoding.upper()}. Save the file as UTF-8.") from None
-        say(f"{path} is not UTF-8, so it is read as Windows-1252. If its accents come out wrong, save it as UTF-8.")
-    return re.sub(r"\r\r?\n?" if "\r\r\n" in text else r"\r\n?", "\n", text.replace("\ufeff", ""))
+        with path.open(encoding=encoding) as text:
+            while text.read(2**20):
+                pass
+    except UnicodeDecodeError:
+        encoding = _other_encoding(path, encoding)
+
+    # On Windows, a careless program ends each line with two carriage returns.
+    return path.open(encoding=encoding, newline="\n" if b"\r\r\n" in start else None)
+
+
+def _other_encoding(path: Path, failed: str) -> str:
+    """Windows-1252, unless the file is a damaged one in the encoding that failed."""
+    data = path.read_bytes()
+    if (
+        failed != "utf-8"
+        or "\ufffd" in data.decode("cp1252", "replace")
+        or not data.decode("utf-8", "ignore").isascii()
+    ):
+        line = data.decode(failed, "replace").partition("\ufffd")[0].count("\n") + 1
+        raise UserError(f"{path}, line {line}: not valid {failed.upper()}. Save the file as UTF-8.") from None
+    say(f"{path} is not UTF-8, so it is read as Windows-1252. If its accents come out wrong, save it as UTF-8.")
+    return "cp1252"
 
 
 def refuse_other_code_pages(path: Path) -> None:
