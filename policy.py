@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 import loading
-from engine import check, lora, samples
+from engine import lora, samples
 from engine.batch import Batch, prefill
 from engine.model import Model
 from engine.refill import Refill
@@ -87,7 +87,11 @@ class Policy(Model):
     @cached_property
     def _refills(self) -> bool:
         """A family that our tests do not cover is checked before its first sample."""
-        return self.config.model_type in loading.TESTED or check.can_refill(self)
+        if self.config.model_type in loading.TESTED:
+            return True
+        from engine.check import can_refill
+
+        return can_refill(self)
 
     # Scoring: log π(y | x), in two halves, since the logits of a whole batch would not fit in memory
 

@@ -71,6 +71,15 @@ def show_diff(old: str, new: str) -> None:
     print("".join(pieces))
 
 
+def interval(row: dict[str, Any], name: str, digits: int = 1) -> str:
+    value, low, high = (f"{round(x, digits) + 0.0:.{digits}f}" for x in (row[name], *row[f"{name}_ci"]))
+    return f"{value} [{low}, {high}]"
+
+
+def counts(tally: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {count:,}" for name, count in tally.items()) or "none"
+
+
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     table = [header, *rows]
     widths = [max(map(len, column)) for column in zip(*table)]

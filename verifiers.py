@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from legacy import keep_released_names
 from wording.answers import read_text, same_answer
-from wording.spelling import BOX, HEDGE, MAX_BOX, in_digits, last_box, plain
+from wording.spelling import BOX, HEDGE, MAX_BOX, in_digits, plain
 
 
 def verify(task: str, response: str, answer: str, question: str = "") -> bool:
@@ -41,6 +41,24 @@ def verify(task: str, response: str, answer: str, question: str = "") -> bool:
     if task == "clock" and len(truth) == len("HH:MM"):
         return said.startswith(truth)
     return said == truth
+
+
+def last_box(response: str) -> str | None:
+    r"""What the last \boxed{...} holds, or None if there is no box or it never closes.
+
+    >>> last_box(r"\boxed{1}, or rather \boxed{\frac{1}{2}}")
+    '\\frac{1}{2}'
+    """
+    starts = [match.end() for match in BOX.finditer(response)]
+    rest = response[starts[-1] : starts[-1] + MAX_BOX] if starts else ""
+
+    # Braces may nest, so count them until the box's own brace closes.
+    depth = 1
+    for i, char in enumerate(rest):
+        depth += (char == "{") - (char == "}")
+        if depth == 0:
+            return rest[:i]
+    return None
 
 
 # Counting

@@ -10,10 +10,9 @@ from IPython import display
 from matplotlib.figure import Figure
 from PIL.Image import Image
 
-from analysis.summary import interval
 from records import Row
 from sources.images import open_image
-from terminal import printable, say, show_table, word_diff
+from terminal import interval, printable, say, show_table, word_diff
 
 _COLOURS = {"del": "#ffd7d5", "ins": "#ccffd8"}
 _TALLEST_BAR = 10  # nats. One scale for all charts, so that they compare

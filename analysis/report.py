@@ -11,12 +11,11 @@ import jinja2
 
 import records
 from analysis import figures
-from analysis.summary import interval
 from legacy import keep_released_names
 from records import Row
 from settings import is_miniature
 from sources.images import open_image
-from terminal import UserError, printable, word_diff
+from terminal import UserError, interval, printable, word_diff
 
 
 def inline(data: bytes, kind: str = "png") -> str:

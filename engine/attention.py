@@ -36,8 +36,8 @@ def _by_window(
     output = torch.empty_like(inputs[0], memory_format=torch.contiguous_format)
     for length in set(lengths.tolist()):
         patches = starts[lengths == length, None] + torch.arange(length, device=starts.device)  # (windows, length)
-        windows = [tensor[patches].transpose(1, 2) for tensor in inputs]  # (windows, heads, length, head size)
-        output[patches] = F.scaled_dot_product_attention(*windows, scale=scaling).transpose(1, 2)
+        q, k, v = (tensor[patches].transpose(1, 2) for tensor in inputs)  # (windows, heads, length, head size)
+        output[patches] = F.scaled_dot_product_attention(q, k, v, scale=scaling).transpose(1, 2)
     return output, None
 
 

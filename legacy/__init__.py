@@ -37,6 +37,11 @@ def read_anew(s: Any, out: Path) -> bool:
     return bool(s.data) and s.format in EARLIER_DEFAULTS and _find("legacy.run", "start_again")(out)
 
 
+def first_format(name: str) -> Any:
+    """A function with which format 1 read tables and photos."""
+    return _find("legacy.examples", name)
+
+
 def loss_by_method(method: str) -> Any:
     """The loss of a `Trainer` that was given none, if it is not cross-entropy."""
     return _find("legacy.terms", "LOSSES").get(method)
@@ -92,6 +97,7 @@ def keep_released_names(module: str) -> None:
         moved(module, _MOVED[module])
 
 
+_DRAWN = ("clock", "counting", "jigsaw")
 _MOVED = {
     "analysis.__main__": {"analysis.inside": "look_inside"},
     "analysis.arms": {"analysis.results": "result for_reading", "analysis.tables": "no_formula write_csv"},
@@ -101,6 +107,7 @@ _MOVED = {
         "runner.files": "write_rollouts write_changes",
         "runner.printing": "show_yield no_targets show_results",
         "runner.trackers": "tracker",
+        "terminal": "interval counts",
     },
     "data_gen": {"sources.drawn": "synthesize", "sources.photos": "open_photo random_crop split_photos"},
     "engine.card": {"settings": "is_there=has_gpu why_unseen"},
@@ -127,7 +134,16 @@ _MOVED = {
             Run.evaluate Run.questions Run.snapshots"""
     },
     "settings": {"legacy.methods": "METHOD_NAMES applies"},
-    "sources.retention": {"sources.scorers": "short letter option anls relaxed yes_no text"},
+    "sources.drawn": {"sources.photos": "cut_photos"},
+    "sources.examples": {
+        "legacy.examples": "rows_of computed_reference complete naming",
+        "sources.image_cells": "find",
+    },
+    "sources.public": {"sources.coco": "coco=counts PLURALS", "sources.downloads": "download MAX_DOWNLOAD"},
+    "sources.retention": {
+        "sources.benchmarks": "LETTER PHRASE BENCHMARKS from_benchmark benchmark paper_suite own_suite",
+        "sources.scorers": "short letter option anls relaxed yes_no text",
+    },
     "synth.clock": {"legacy.generators": "example=clock_example"},
     "synth.counting": {"legacy.generators": "example=counting_example"},
     "synth.jigsaw": {"legacy.generators": "example=jigsaw_example", "synth.colours": "HUES"},
@@ -139,5 +155,7 @@ _MOVED = {
         "wording.templates": "PROMPTS BUNDLED FIELD FIELDS question",
     },
     "train": {"legacy.run": "Run", "runner.folder": "resolve"},
-    "verifiers": {"wording.spelling": "BOX MAX_BOX STYLE UNITS TENS NUMBERS SPELT"},
+    "verifiers": {"wording.spelling": "STYLE UNITS TENS NUMBERS SPELT"},
+    "wording.contradictions": {f"wording.contradictions.{task}": f"{task}_contradicts" for task in _DRAWN},
+    "wording.spelling": {"verifiers": "last_box"},
 }

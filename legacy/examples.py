@@ -17,6 +17,7 @@ from PIL import Image
 
 import records
 from legacy import coco
+from legacy.photos import hold_out_the_first as hold_out_the_first
 from records import Row, T
 from settings import Settings
 from sources import public
@@ -28,7 +29,8 @@ from sources.tables import Rows, at, read_table
 from synth import clock, counting, jigsaw
 from tasks import TASKS, Example
 from terminal import UserError
-from wording.spelling import BOX, last_box, plain
+from verifiers import last_box
+from wording.spelling import BOX, plain
 from wording.templates import question
 
 

@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import records
-from analysis.summary import counts, interval
 from redraft import Rollout, yield_of
 from settings import QWEN, SMOL, Settings, defaults_for, is_miniature
-from terminal import say, show_diff, show_table
+from terminal import counts, interval, say, show_diff, show_table
 
 _Json = dict[str, Any]
 

@@ -1,14 +1,14 @@
 """A task's own problems, drawn from a seed or cut from photos, and kept in the cache."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from random import Random
 
 from filelock import FileLock
 
 import records
+from legacy import keep_released_names
 from settings import Settings
-from sources.photos import Marked, photo_puzzle, split_photos
 from synth import DRAWING_CODE, Problem, Slot
 from tasks import TASKS, Example
 from terminal import UserError, progress, say
@@ -23,33 +23,22 @@ def synthesize(s: Settings, task: str, cache: Path) -> _Split:
     if not draw:
         raise UserError(f"the task {task} has no generator. Give it a table of questions with --data.")
     if s.images and task == "jigsaw":
+        from sources.photos import cut_photos
+
         if not s.reviser:
             say("References for these photos name only colours. data_gen.py --expert writes better ones.")
         return cut_photos(s, s.images, {}, cache)
 
     # A task's own generator may be anywhere, so its file is part of the cache's key.
     file = Path(getattr(getattr(draw, "__code__", None), "co_filename", ""))
-    return _cached(s, task, draw, file.is_file() and file, cache)
+    return cached(s, task, draw, file.is_file() and file, cache)
 
 
-def cut_photos(s: Settings, source: Path, marked: Mapping[Path, Marked], cache: Path) -> _Split:
-    """Jigsaws from the `marked` photos, whose references name objects, or else from those in the folder `source`."""
-    photos = split_photos(source, _counts(s, "jigsaw"), s.data_seed, cache, marked, s.format)
-
-    def cut(rng: Random, slot: Slot) -> Problem:
-        uses, which = divmod(slot.number, len(photos[slot.split]))
-        path = photos[slot.split][which]
-        return photo_puzzle(rng, path, uses > 0, s, marked.get(path))
-
-    marks = [marked.get(path) for paths in photos.values() for path in paths]
-    return _cached(s, "jigsaw", cut, (photos, marks, s.format), cache)
-
-
-def _counts(s: Settings, task: str) -> dict[str, int]:
+def counts(s: Settings, task: str) -> dict[str, int]:
     return {"train": s.prompts_for(task), "test": s.eval_n}
 
 
-def _cached(s: Settings, task: str, draw: Callable[[Random, Slot], Problem], inputs: object, cache: Path) -> _Split:
+def cached(s: Settings, task: str, draw: Callable[[Random, Slot], Problem], inputs: object, cache: Path) -> _Split:
     """What `draw` makes, kept under a key that covers the settings, the drawing code and any other `inputs`."""
     settings = s.data_seed, s.height, s.coarse, s.plain, s.eval_n
     key = records.digest(settings, inputs, question(task), DRAWING_CODE, records.versions())
@@ -66,9 +55,12 @@ def _cached(s: Settings, task: str, draw: Callable[[Random, Slot], Problem], inp
     # Chunk by chunk, so that a stopped run loses little.
     made: dict[str, list[Example]] = {"train": [], "test": []}
     with FileLock(folder / ".lock"):  # another run may be drawing the same set
-        for split, count in _counts(s, task).items():
+        for split, count in counts(s, task).items():
             for chunk in progress([range(i, min(i + 200, count)) for i in range(0, count, 200)], f"draw {task}", len):
                 path = folder / f"{split}-{chunk.start}-{chunk.stop}.json"
                 rows = records.once(path, lambda: [make(split, i) for i in chunk])
                 made[split] += [records.from_row(row, folder) for row in rows]
     return made["train"], made["test"]
+
+
+keep_released_names(__name__)

@@ -21,6 +21,7 @@ from sources.public import standard_clocks
 from sources.tables import MAX_ROW, Rows, at, split_of
 from tasks import TASKS
 from terminal import UserError, say
+from verifiers import last_box
 from wording import cells, columns
 from wording.cells import spelling
 from wording.spelling import BOX, MAX_BOX
@@ -275,11 +276,14 @@ def _replies(r: _Reading) -> None:
 
     r.replies = {column: cells.text_of(r.cells[column]) for column in columns.REPLY if column in r.cells} | r.replies
     for column in sorted(r.replies, key=lambda column: column not in columns.ANSWER):
-        answer, reasoning = cells.read_reply(r.replies[column])
+        reasoning = cells.with_marked_answer(r.replies[column])
+        answer = last_box(reasoning)
         if answer is None and _is_whole_answer(r, reasoning):
             answer, reasoning = reasoning, ""
+        elif answer is not None and not cells.has_reasoning(reasoning, answer):
+            reasoning = ""
         if r.answer is None:
-            r.answer = answer or None
+            r.answer = (answer or "").strip() or None
             r.uses["answer"][column] = None
         elif reasoning:  # with no need to guess at the answer from its last line
             reasoning = cells.with_box(r.replies[column])

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from legacy import moved
+from legacy import keep_released_names
 from records import Row
 from sources.images import find_photos
 from terminal import UserError, need
@@ -71,4 +71,4 @@ def clock_files(folder: Path) -> _Rows:
             yield str(path), {"skip": "they are not named HH_MM_SS"}
 
 
-moved(__name__, {"sources.coco": "coco=counts PLURALS", "sources.downloads": "download MAX_DOWNLOAD"})
+keep_released_names(__name__)

@@ -3,29 +3,33 @@
 import re
 from collections.abc import Sequence
 from random import Random
+from typing import TYPE_CHECKING
 
 from PIL import Image, ImageOps
 
 from legacy import keep_released_names
-from synth import QUADRANTS, Problem, Slot, scenes, sightings
+from synth import QUADRANTS, Problem, Slot, scenes
 from synth.canvas import WIDE
 from synth.colours import colour_name
 from synth.derivation import derivation, matrix
-from synth.landscape import landscape
-from synth.sightings import Box, Thing
 from wording.templates import question
+
+if TYPE_CHECKING:  # what reads photos is loaded only for a photo
+    from synth.sightings import Box, Thing
 
 
 def draw(rng: Random, slot: Slot) -> Problem:
     if slot.plain:
         return puzzle(rng, scenes.scene(rng, slot.height), slot.height, plain=True)
+    from synth.landscape import landscape
+
     picture, evidence = landscape(rng, slot.height)
     tiles, order = _shuffle(rng, picture, slot.height)
     return Problem(tiles, question("jigsaw"), matrix(order), derivation(rng, order, evidence))
 
 
 def puzzle(
-    rng: Random, picture: Image.Image, height: int, plain: bool = False, things: Sequence[Thing] = ()
+    rng: Random, picture: Image.Image, height: int, plain: bool = False, things: Sequence["Thing"] = ()
 ) -> Problem:
     """A puzzle from any picture. Its reference can name the `things` that are marked in it."""
     tiles, order = _shuffle(rng, picture, height)
@@ -34,12 +38,14 @@ def puzzle(
 
 
 def reference(
-    rng: Random, tiles: Sequence[Image.Image], order: Sequence[int], plain: bool = False, things: Sequence[Thing] = ()
+    rng: Random, tiles: Sequence[Image.Image], order: Sequence[int], plain: bool = False, things: Sequence["Thing"] = ()
 ) -> str:
     """`order` holds the numbers of the tiles in reading order of their quadrants."""
     if plain:
         return _plain_reference(rng, tiles, order)
-    return derivation(rng, order, sightings.evidence([tiles[number - 1] for number in order], things))
+    from synth.sightings import evidence
+
+    return derivation(rng, order, evidence([tiles[number - 1] for number in order], things))
 
 
 def _shuffle(rng: Random, picture: Image.Image, height: int) -> tuple[tuple[Image.Image, ...], list[int]]:
@@ -55,7 +61,7 @@ def quadrants(picture: Image.Image, height: int) -> list[Image.Image]:
     return [picture.crop((x, y, x + w, y + h)) for y in (0, h) for x in (0, w)]
 
 
-def _central_part(picture: Image.Image, tile: Image.Image) -> Box:
+def _central_part(picture: Image.Image, tile: Image.Image) -> "Box":
     """What `quadrants` keeps of a picture."""
     wider = (picture.width / picture.height) / (tile.width / tile.height)
     x, y = (1 - min(1, 1 / wider)) / 2, (1 - min(1, wider)) / 2

@@ -12,7 +12,7 @@ from typing import Any
 
 from terminal import UserError
 from wording.columns import ROLES, keyword
-from wording.spelling import BOX, last_box
+from wording.spelling import BOX
 
 # Text and numbers
 
@@ -359,18 +359,20 @@ def with_box(reply: str) -> str:
     return "\n".join(part.strip() for part in parts if part.strip())
 
 
-def read_reply(reply: str) -> tuple[str | None, str]:
-    r"""The answer that a reply marks, if any. Also the reply as a reference, if it holds more than that answer.
+def with_marked_answer(reply: str) -> str:
+    r"""Also with a box around a short answer that closes the reply.
 
-    >>> [read_reply(reply) for reply in ("<answer>3</answer>", "Two and one. The answer is 3.", "Two and one.")]
-    [('3', ''), ('3', 'Two and one. The answer is \\boxed{3}.'), (None, 'Two and one.')]
+    >>> with_marked_answer("Two and one. The answer is 3.")
+    'Two and one. The answer is \\boxed{3}.'
     """
     reply = with_box(reply)
     closing = _CLOSING_LINE.search(reply)
     if closing and not BOX.search(reply) and is_short(closing[1]):
-        reply = f"{reply[: closing.start(1)]}\\boxed{{{closing[1].strip('* ')}}}{reply[closing.end(1) :]}"
-    answer = last_box(reply)
-    if answer is None:
-        return None, reply
+        return f"{reply[: closing.start(1)]}\\boxed{{{closing[1].strip('* ')}}}{reply[closing.end(1) :]}"
+    return reply
+
+
+def has_reasoning(reply: str, answer: str) -> bool:
+    """Whether a reply holds more than the answer in its box."""
     rest = _CLOSING_LINE.sub("", BOX.sub("", reply).replace(answer + "}", "?"))
-    return answer.strip(), reply if re.search(r"\w", rest) else ""
+    return bool(re.search(r"\w", rest))

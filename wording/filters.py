@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 from wording.backstage import BACKSTAGE, INNOCENT
-from wording.prose import any_of, prose, without_roman_numerals
-from wording.spelling import in_digits, last_box, plain
+from wording.prose import LAST_BOX, any_of, prose, without_roman_numerals
+from wording.spelling import in_digits, plain
 
 # Words that any answer could use without a look at the picture.
 FILLER = set(
@@ -64,7 +64,7 @@ def is_bare(revision: str, question: str = "") -> bool:
     >>> is_bare(r"There are four pears: three on the plate, one beside it. \boxed{4}")
     False
     """
-    answer = plain(last_box(revision) or "")
+    answer = plain("".join(LAST_BOX.findall(revision)))
     text = _STEP_NUMBER.sub("", in_digits(prose(revision, box=_ANSWER)))
 
     # A clock's reading says where some hand is.

@@ -3,9 +3,10 @@
 import re
 import unicodedata
 
-from wording.spelling import BOX, STYLE, last_box
+from wording.spelling import STYLE
 
 _MAX_PROSE = 20_000  # characters, more than the longest response; the bound keeps every pattern quick
+LAST_BOX = re.compile(r"\\boxed\s*\{(?!.*?\\boxed\s*\{)((?:[^{}]|\{[^{}]*+\})*+)\}", re.DOTALL)  # of a short answer
 _MARKUP = re.compile(r"\\[()\[\]]|[*_`#${}\"“”]")
 _ROMAN = "i ii iii iv v vi vii viii ix x xi xii".split()
 _SIGNS = {
@@ -37,10 +38,7 @@ def prose(response: str, box: str = "") -> str:
     >>> prose("* **Hour  hand:** at \\(4\\), so \\boxed{4}", box="?")
     '- hour hand: at 4, so ?'
     """
-    if (answer := last_box(response)) is not None:
-        *_, opening = BOX.finditer(response)
-        response = response[: opening.start()] + box + response[opening.end() + len(answer) + 1 :]
-    text = unicodedata.normalize("NFKC", response[:_MAX_PROSE])
+    text = unicodedata.normalize("NFKC", LAST_BOX.sub(box, response)[:_MAX_PROSE])
     for sign, spelling in _SIGNS.items():
         text = text.replace(sign, spelling)
 

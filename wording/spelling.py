@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from legacy import keep_released_names
+
 MAX_BOX = 500  # characters; the bound keeps every check linear in the length of a looping response
 BOX = re.compile(r"\\boxed\s*\{")
 STYLE = re.compile(r"\\(?:text[a-z]*|math[a-z]+|mbox|boldsymbol|bm|bf|rm|displaystyle|left|right|[bB]igg?[lr]?)\b")
@@ -18,18 +20,6 @@ NUMBERS = {word: n for n, word in enumerate(UNITS)} | {word: 20 + 10 * n for n, 
 SPELT = re.compile(rf"\b(?:(?:{'|'.join(TENS)})[- ](?:{'|'.join(UNITS[1:10])})|{'|'.join(NUMBERS)})\b")
 
 
-def last_box(response: str) -> str | None:
-    """What the last box holds, or None if there is no box or it never closes."""
-    starts = [match.end() for match in BOX.finditer(response)]
-    rest = response[starts[-1] : starts[-1] + MAX_BOX] if starts else ""
-    depth = 1
-    for i, char in enumerate(rest):
-        depth += (char == "{") - (char == "}")
-        if depth == 0:
-            return rest[:i]
-    return None
-
-
 def in_digits(text: str) -> str:
     """Lower-case text with its numbers up to ninety-nine as digits."""
     return SPELT.sub(lambda match: str(sum(NUMBERS[word] for word in re.split("[- ]", match[0]))), text)
@@ -43,3 +33,6 @@ def plain(text: str) -> str:
     text = re.sub(r"\\begin\{array\}\{[^}]*\}|\\(?:begin|end)\{\w+\}|\\hline|\\[,;:! ]|\\q?quad|~(?! ?\d)", " ", text)
     text = re.sub(r"\\(?=[%&\[\]])|\\[()]|\\?[{}$]|(?<!\d)\*|\*(?!\d)", "", STYLE.sub(" ", text)).lower()
     return " ".join(in_digits(text).split()).rstrip(". ")
+
+
+keep_released_names(__name__)

@@ -1,7 +1,14 @@
 """Does the reasoning contradict the answer? Each task's check reads the usual claims, and says no when in doubt."""
 
-from wording.contradictions.clock import clock_contradicts
-from wording.contradictions.counting import counting_contradicts
-from wording.contradictions.jigsaw import jigsaw_contradicts
+from importlib import import_module
 
-__all__ = ["clock_contradicts", "counting_contradicts", "jigsaw_contradicts"]
+from legacy import keep_released_names
+
+
+def contradicts(task: str, reasoning: str, answer: str) -> bool:
+    """Only the check of the task in use is loaded."""
+    check = getattr(import_module(f"{__name__}.{task}"), f"{task}_contradicts")
+    return check(reasoning, answer)
+
+
+keep_released_names(__name__)
