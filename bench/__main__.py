@@ -1,6 +1,5 @@
-"""`python -m bench {batch,speed,memory,scale}`. docs/performance.md has our figures."""
+"""`python -m bench {batch,speed,memory,reuse,scale}`. docs/performance.md has our figures."""
 
-import os
 import tempfile
 from json import dumps
 from pathlib import Path
@@ -10,11 +9,11 @@ import tyro
 
 import records
 from settings import MINI, Settings
-from terminal import UserError, guarded, say
+from terminal import guarded, say
 
 
 def main(
-    what: Literal["batch", "speed", "memory", "scale"],
+    what: Literal["batch", "speed", "memory", "reuse", "scale"],
     /,
     json: bool = False,
     qwen: Path | None = None,
@@ -32,14 +31,12 @@ def main(
         json: Print the figures as JSON.
         qwen: A folder with Qwen2.5-VL-3B's config and tokenizer files; by default they come from the hub.
         size: The stand-in; by default 100m for speed and 3b for memory. Without one, batch runs the miniature.
-        repeats: Of each side of a race, for speed.
+        repeats: Of each side of a race, for speed and reuse.
         tokens: The length of a response, for memory.
         sampled: How many of those tokens are really sampled. On a GPU, make it all of them.
         prompts: The sizes of the runs, for scale.
         responses: In the stage that is sampled, for batch.
     """
-    if what == "scale" and not hasattr(os, "wait4"):
-        raise UserError("the scale benchmark needs Linux or macOS.")
     from bench import batch, memory, qwen_files, speed
     from bench.standin import standin
 
@@ -47,6 +44,8 @@ def main(
         work = Path(temporary)
         if what == "scale":
             found = speed.scale(work, prompts)
+        elif what == "reuse":
+            found = speed.reuse(work, repeats)
         else:
             files = qwen_files.find(qwen, work)
             key = records.digest(sorted(files.glob("*.json")))

@@ -1,7 +1,7 @@
-"""How well sampling uses a card: the slots at work, the decoding steps, the rows that fit, and a step's operations.
+"""How well sampling uses a GPU: the slots at work, the decoding steps, the rows that fit, and a step's operations.
 
-On a GPU a step takes about as long however many rows are alive, so these counts stand for time. They are the same on
-any machine. A CPU pays by the row, so its seconds understate the gain.
+Every step reads all of the weights, however few rows are at work, so fewer steps save time. The counts are the same on
+any machine. A CPU pays mostly by the row, so its seconds understate the gain.
 """
 
 import time
@@ -29,7 +29,7 @@ from settings import Settings, defaults_for
 from wording.chat import Prompt
 
 _BATCH = 32
-_CARD = 24 * 10**9 - 2**29  # bytes of a 24 GB card, less the CUDA context
+_GPU = 24 * 10**9 - 2**29  # bytes of a 24 GB GPU, less the CUDA context
 
 
 def measure(model: str, files: Path, work: Path, responses: int) -> Row:
@@ -104,9 +104,9 @@ def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
 
 
 def _rows(policy: Policy, files: Path, work: Path) -> Row:
-    """What the sizing rule gives the 3B on a free 24 GB card. `policy` lends its tokenizer and its image sizes."""
+    """What the sizing rule gives the 3B on a free 24 GB GPU. `policy` lends its tokenizer and its image sizes."""
     s, config = policy.settings, transformers.AutoConfig.from_pretrained(files)
-    budget = memory.sampling_budget(_CARD - _weight_bytes(config, s.rank))
+    budget = memory.sampling_budget(_GPU - _weight_bytes(config, s.rank))
 
     def rows(prompts: Sequence[Prompt]) -> int:
         tokens = max(map(policy.full_length, prompts)) + s.max_new_tokens

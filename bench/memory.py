@@ -1,4 +1,4 @@
-"""The peak of live tensors in each kind of step, weights and optimiser included."""
+"""The peak of live tensors in each kind of step, weights and optimiser included; and the bytes that a step moves."""
 
 import gc
 import re
@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import data_gen
-from objectives import Trainer
+from objectives import Trainer, surprise
 from policy import Policy
 from records import Row
 from settings import Settings
@@ -36,6 +36,8 @@ class LiveTensors(TorchDispatchMode):
         super().__init__()
         self.hollow = hollow
         self.device, self.sizes, self.now, self.peak = device, dict[int, int](), 0, 0
+        self.moved = 0  # the bytes that operations have read and written. A view moves none
+        self.attentions = 0  # calls
         gc.collect()
         for thing in gc.get_objects():
             if issubclass(type(thing), torch.Tensor):
@@ -55,9 +57,11 @@ class LiveTensors(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         skipped = self.hollow and _PRODUCTS.match(op.name())
         result = _zeros_for(op, args, kwargs or {}) if skipped else op(*args, **(kwargs or {}))
-        for leaf in tree_leaves(result):
-            if isinstance(leaf, torch.Tensor):
-                self.add(leaf)
+        for tensor in filter(torch.is_tensor, tree_leaves(result)):
+            self.add(tensor)
+        if not (op.is_view or op is torch.ops.aten._unsafe_view.default):
+            self.moved += sum(tensor.nbytes for tensor in filter(torch.is_tensor, tree_leaves((args, result))))
+        self.attentions += "scaled_dot_product" in op.name()
         return result
 
 
@@ -83,10 +87,10 @@ def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
     """With responses of `tokens` tokens, of which `sampled` are really sampled; the cache for the rest is added."""
     s = Settings(task=("jigsaw",), model=str(model), quantize="nf4", n=8, eval_n=1)
     s = replace(s, micro_batch=1, sample_batch=8, max_new_tokens=sampled, group=2)
-    if not torch.cuda.is_available():  # count as on a card, whatever this CPU is good at
+    if not torch.cuda.is_available():  # count as on a GPU, whatever this CPU is good at
         s = replace(s, device="cpu", dtype="bfloat16")
     policy, examples = Padded(s), data_gen.dataset(s, "jigsaw", work)[0]
-    policy.length_wanted = tokens
+    policy.length_wanted, hollow = tokens, policy.device == "cpu"
     policy.model  # noqa: B018 (loaded outside the count, which would hollow out the quantizing)
     text = policy.tokenizer.decode((policy.tokens(examples[0].reference)[:-1] * tokens)[: tokens - 1])
     TASKS["first"] = Task(lambda response, _: response == "0")  # random weights earn no reward, and GRPO would skip
@@ -97,7 +101,7 @@ def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
             raise RuntimeError(f"the {method} step was skipped")
 
     def peak(name: str, work: Callable[[], object], extra: int = 0) -> Row:
-        with LiveTensors(policy.device, hollow=policy.device == "cpu") as live:
+        with LiveTensors(policy.device, hollow) as live:
             work()
         say(f"{name}: {(live.peak + extra) / 2**30:.2f} GiB", stderr=True)
         return {name: round((live.peak + extra) / 2**30, 3)}
@@ -115,7 +119,16 @@ def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
     found |= peak("opsd_gib", lambda: step("opsd", examples[:2]))
     found |= peak("grpo_gib", lambda: step("grpo", [replace(examples[0], task="first")]))
     found |= peak("revise_gib", lambda: policy.generate(revisions, 0, temperature=s.temperature), unsampled)
+
+    # One example with its reference, forward and backward; and then its pictures alone.
+    with LiveTensors(policy.device, hollow) as training:
+        surprise(policy, [examples[0].prompt], [policy.tokens(examples[0].reference)]).mean().backward()
+    with LiveTensors(policy.device, hollow) as seeing, torch.no_grad():
+        inputs = policy.inputs([examples[0].prompt])
+        policy.core.get_image_features(inputs["pixel_values"], inputs["image_grid_thw"])
     details = {
+        "training_example_gb": round(training.moved / 1e9),
+        "tower_attention_calls": seeing.attentions,
         "revision_prompt_tokens": max(map(policy.full_length, revisions)),
         "response_tokens": tokens,
         "sampled_tokens": sampled,

@@ -1,4 +1,4 @@
-"""Our sampling and training against the plain ways, on the same weights, data and settings; and how a run scales."""
+"""Our sampling and training against the plain ways, on the same weights, data and settings; and whole runs."""
 
 import os
 import subprocess
@@ -14,11 +14,12 @@ import torch
 import data_gen
 import train
 from engine.memory import batches
+from engine.pictures import sizing
 from extras.export import conversation
 from objectives import Trainer
 from policy import Policy
-from records import Row, to_row
-from settings import Settings, defaults_for
+from records import Row, read_run, to_row
+from settings import SMOL, Settings, defaults_for
 from sources.images import open_image
 from terminal import need, say
 from wording.chat import Prompt
@@ -66,7 +67,7 @@ def sampling(model: Path, work: Path, repeats: int) -> Row:
     found = versus("sampling_speedup", [test[0].prompt], 8, 32)
     found |= versus("sampling_speedup_200", [test[0].prompt], 8, 200)
     found |= versus("draft_speedup", [e.prompt for e in examples], 1, 32)
-    found |= versus("revise_speedup", [e.revision_prompt(e.reference) for e in examples], 1, 32)
+    found |= versus("revise_speedup", [e.revision_prompt(e.reference, s.templates) for e in examples], 1, 32)
     for weight in policy.adapter().values():  # a trained adapter cannot be skipped
         torch.nn.init.normal_(weight, std=0.01)
     return found | versus("sampling_speedup_trained", [test[0].prompt], 8, 32) | {"hardware": str(policy.hardware)}
@@ -76,8 +77,9 @@ def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
     """One pass over the same examples, with the same adapter, precision, batch and checkpointing."""
     trl, datasets = need("trl", "trl"), need("datasets", "datasets")
     datasets.disable_progress_bars()
-    examples = data_gen.dataset(s, "jigsaw", work)[0]
-    ours, theirs = Policy(s), Policy(replace(s, checkpointing=False))
+    examples = data_gen.dataset(s, s.task[0], work)[0]
+    ours, theirs = Policy(s, cache=work), Policy(replace(s, checkpointing=False, fast_lora=False))
+    vars(theirs.processor.image_processor).update(sizing(theirs.processor, theirs.config, s.max_pixels))
     rows = [conversation(to_row(e, work) | {"target": e.reference}, work, s.max_pixels) for e in examples]
     config = trl.SFTConfig(
         str(work / "trl"), per_device_train_batch_size=s.batch, num_train_epochs=1, learning_rate=s.lr, max_length=None,
@@ -88,6 +90,7 @@ def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
     peer = trl.SFTTrainer(theirs.model, config, train_dataset=data, processing_class=theirs.processor)
     peer.remove_callback(need("transformers", "transformers").PrinterCallback)
     trainer, items = Trainer(ours), [(e.prompt, e.reference) for e in examples]
+    ours.inputs([prompt for prompt, _ in items])  # stores the pictures' features where it may, as drafting would have
     return race(name, peer.train, lambda: [trainer.step(batch, s.lr) for batch in batches(items, s.batch)], repeats)
 
 
@@ -99,18 +102,25 @@ def measure(model: Path, work: Path, repeats: int) -> Row:
     return found | training("training_speedup_standin", s, work, repeats)
 
 
+def reuse(work: Path, repeats: int) -> Row:
+    """What stored features save on SmolVLM's real weights: in training against TRL, and over whole runs."""
+    s = replace(defaults_for(SMOL), task=("counting",), n=16, eval_n=1)
+    found = training("stored_speedup", s, work, repeats)
+    found |= training("unstored_speedup", replace(s, feature_gib=0), work, repeats)
+    runs = {"first_run": "", "second_run": "--lr 1e-3", "nothing_reused": "--no-cache --feature-gib 0"}
+    return found | {name: _whole_run(work / name, f"--model {SMOL} {flags}") for name, flags in runs.items()}
+
+
 def scale(work: Path, sizes: Sequence[int]) -> Row:
     """Whole ReDraft runs on the miniature, each in a process of its own, with nothing cached."""
-    found = {}
-    for n in sizes:
-        flags = ["--task", "counting", "--model", "mini", "--no-cache", "--n", str(n), "--out", str(work / f"run-{n}")]
-        start = time.perf_counter()
-        child = subprocess.Popen([sys.executable, train.__file__, *flags], stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(child.pid, 0)
-        if status:
-            raise RuntimeError(f"the run of {n} prompts failed")
-        found[str(n)] = {
-            "seconds": round(time.perf_counter() - start),
-            "peak_rss_mib": usage.ru_maxrss >> (20 if sys.platform == "darwin" else 10),
-        }
-    return found
+    return {str(n): _whole_run(work / f"run-{n}", f"--model mini --no-cache --n {n}") for n in sizes}
+
+
+def _whole_run(out: Path, flags: str) -> Row:
+    """ReDraft on counting. The runs of one benchmark share a cache, which is empty at first."""
+    command = [sys.executable, train.__file__, "--task", "counting", "--out", str(out), *flags.split()]
+    start = time.perf_counter()
+    subprocess.run(command, env=os.environ | {"REDRAFT_CACHE": str(out.parent)}, stdout=sys.stderr, check=True)
+    seconds, machine = round(time.perf_counter() - start), read_run(out)[1]["machine"]
+    peak = round(1024 * (machine["peak_memory_gib"] or 0))
+    return {"seconds": seconds, "peak_rss_mib": peak, "pictures_seen": machine["pictures_seen"]}

@@ -18,6 +18,7 @@ ARMS = {method: f"--method {method}" for method in _PAIR}
 ARMS |= {f"{m}-lr-{lr}": f"--method {m} --lr {lr}" for lr in ("1e-3", "1.5e-3", "6e-3") for m in _PAIR}
 ARMS |= {f"{m}-seed-{seed}": f"--method {m} --seed {seed}" for seed in (1, 2) for m in _PAIR}
 ARMS |= {
+    "answers": "--method answers",
     "rs": "--method rs",
     "online": "--rounds 4",
     "opsd-frozen": "--method opsd --teacher base",
