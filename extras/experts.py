@@ -1,5 +1,7 @@
-"""Released names, which are now in runner/experts.py."""
+"""The released name of runner/experts.py."""
 
-from legacy import keep_released_names
+import sys
 
-keep_released_names(__name__)
+from runner import experts
+
+sys.modules[__name__] = experts

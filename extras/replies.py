@@ -1,5 +1,7 @@
-"""Released names, which are now in runner/replies.py."""
+"""The released name of runner/replies.py."""
 
-from legacy import keep_released_names
+import sys
 
-keep_released_names(__name__)
+from runner import replies
+
+sys.modules[__name__] = replies

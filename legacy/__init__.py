@@ -113,8 +113,6 @@ _MOVED = {
     "engine.card": {"settings": "is_there=has_gpu why_unseen"},
     "engine.memory": {"terminal": "OUT_OF_MEMORY ran_out must_fit"},
     "engine.model": {"legacy.encoding": "Model.encode Model.see"},
-    "extras.experts": {"runner.experts": "expert Guest Server CARRIED CONCURRENCY RETRIES TIMEOUT"},
-    "extras.replies": {"runner.replies": "REFUSED Failure failure read answer_in"},
     "loading": {"legacy.encoding": "LANGUAGE VISION"},
     "measure": {"engine.scores": "Strata"},
     "mini.study": {"legacy.study": "TRAIN"},

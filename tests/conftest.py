@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+os.environ.setdefault("REDRAFT_WAS_OFFLINE", os.environ.get("HF_HUB_OFFLINE", "0"))
 os.environ.update(HF_HUB_OFFLINE="1", CUDA_VISIBLE_DEVICES="", OMP_NUM_THREADS="1")
 
 import hypothesis
@@ -69,6 +70,18 @@ def qwen(qwen_files, tmp_path_factory):
     from bench.standin import standin
 
     return standin(qwen_files, tmp_path_factory.mktemp("qwen") / "model", "tiny", initializer_range=0.2)
+
+
+@pytest.fixture(scope="session")
+def smol():
+    """SmolVLM-256M's real weights. A process of its own downloads them, so that the tests themselves stay offline."""
+    script = "import loading, settings; print(loading.locate(settings.SMOL)[0])"
+    online = os.environ | {"HF_HUB_OFFLINE": os.environ["REDRAFT_WAS_OFFLINE"]}
+    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, env=online, capture_output=True, text=True)
+    if done.returncode:
+        stop = pytest.fail if os.environ.get("REDRAFT_REAL_WEIGHTS") else pytest.skip
+        stop(f"SmolVLM cannot be downloaded: {done.stderr.splitlines()[-1]}")
+    return Path(done.stdout.splitlines()[-1])
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ from pretend_gpu import pretend_gpu
 
 import objectives
 import train
+from engine import memory
 from engine.model import Model
 from extras import ask
 from terminal import UserError
@@ -22,6 +23,7 @@ MEGABYTE = 10**6
 
 # What Qwen gets by default, and then the smallest run that has two steps.
 AS_QWEN = "--device auto --quantize auto --checkpointing --lora all --micro-batch 0 --sample-batch 0"
+AS_QWEN += " --fast-lora --feature-gib 1"
 TINY = f"{AS_QWEN} --task counting --n 4 --batch 2 --eval-n 1 --retention-n 8 --max-new-tokens 32"
 SFT = f"{TINY} --method sft --max-new-tokens 2"
 FLAGS = {"opsd": "--max-new-tokens 2", "grpo": "--n 2 --group 4"}
@@ -61,6 +63,13 @@ def test_a_method_runs_through(tmp_path, method, capability):
     with pretend_gpu(capability):
         run(tmp_path, TINY, "--method", method, FLAGS.get(method, ""))
     assert_trained(tmp_path, capability)
+
+
+def test_stored_features_go_to_the_gpu_and_back(tmp_path):
+    with pretend_gpu(TURING):
+        metrics = run(tmp_path, TINY, "--lora language --no-cache")
+    assert_trained(tmp_path, TURING)
+    assert 4 + 1 + 8 <= metrics["machine"]["pictures_seen"] <= 4 + 1 + 14  # two of the eight prior questions show tiles
 
 
 def test_a_stand_in_with_qwens_vocabulary_and_tied_head_runs_through(qwen, tmp_path):
@@ -131,7 +140,8 @@ def test_every_weight_is_on_the_card_and_unloading_frees_it(capability, tower):
 
 
 def test_a_small_card_shrinks_both_batches_and_the_run_finishes(tmp_path, monkeypatch, capsys):
-    real, sizes = train.learn, {}
+    real, sizes, limits, halved = train.learn, {}, [], memory.halved
+    monkeypatch.setattr("engine.refill.memory.halved", lambda size: limits.append(size // 2) or halved(size))
 
     def learn(run):
         real(run)
@@ -141,7 +151,7 @@ def test_a_small_card_shrinks_both_batches_and_the_run_finishes(tmp_path, monkey
     with pretend_gpu(AMPERE) as card:
         leave(card, 8 * MEGABYTE)
         run(tmp_path, SFT, "--n 8 --batch 8 --micro-batch 8 --eval-n 16 --sample-batch 128 --no-cache")
-    assert 1 <= sizes["sample"] < 128 and 1 <= sizes["score"] < 8
+    assert 64 in limits and 1 <= sizes["score"] < 8
     assert "Out of memory; going on with" in capsys.readouterr().out
     assert_trained(tmp_path, AMPERE)
 
@@ -194,11 +204,15 @@ def test_sampling_with_no_room_at_all_gives_the_remedy():
 # The pretend card can fail
 
 
+def on_the_cpu(inputs):
+    return inputs | {"pixel_values": inputs["pixel_values"].cpu()}
+
+
 @pytest.mark.parametrize(
     "place, name, mistake",
     [
         (Model, "banned", torch.tensor([261, 262])),
-        (Model, "see", lambda model, pixels, grids: model.core.visual(pixels, grids).pooler_output),
+        (Model, "inputs", lambda *args, real=Model.inputs, **options: on_the_cpu(real(*args, **options))),
         (objectives, "in_slices", lambda policy, loss, hidden, ids: loss(hidden, ids.cpu())),
     ],
     ids=["banned ids", "pixels", "targets"],

@@ -15,9 +15,9 @@ from pretend_gpu import pretend_gpu
 import data_gen
 import settings
 from engine import memory
-from extras.experts import expert
 from objectives import Trainer
 from policy import Policy
+from runner.experts import expert
 from settings import MINI, QWEN, Settings
 from terminal import UserError
 
@@ -51,7 +51,8 @@ def test_a_weight_that_is_missing_misnamed_or_misshapen_is_named(tmp_path, name,
 WRONG = {
     "someone/vl-bnb-4bit": ({"quantization_config": {"quant_method": "bitsandbytes"}}, "already quantized"),
     "someone/vl-awq": ({"text_config": {"quantization_config": {"quant_method": "awq"}}}, "already quantized"),
-    "someone/llava": ({"model_type": "llava"}, "not a Qwen2.5-VL model, but llava"),
+    "someone/text": ({"model_type": "llama"}, "not an image-and-text chat model"),
+    "someone/remote": ({"model_type": "new", "auto_map": {"AutoModel": "new.Model"}}, "needs code of its own"),
 }
 RIGHT = "someone/vl"
 
@@ -80,7 +81,7 @@ def fetched(tmp_path, monkeypatch):
 @pytest.mark.parametrize("model", WRONG)
 def test_a_wrong_model_is_refused_from_its_config_alone(fetched, tmp_path, monkeypatch, capsys, model, flag):
     monkeypatch.setattr(Policy, "sample", lambda *_, **__: pytest.fail("drafting began"))
-    with pytest.raises(UserError, match=f"{model} is {WRONG[model][1]}. .*such as {QWEN}") as refusal:
+    with pytest.raises(UserError, match=f"{model} .*{WRONG[model][1]}") as refusal:
         if flag == "--expert":
             data_gen.main(argv("--task counting --n 1 --eval-n 1 --expert", model, "--out", tmp_path / "out"))
         else:
@@ -125,7 +126,7 @@ def test_segments_expand_where_they_can_and_the_users_choice_stands(monkeypatch,
     monkeypatch.setattr("platform.system", lambda: system)
     monkeypatch.setattr("platform.release", lambda: release)
     monkeypatch.setattr("os.environ", dict(given))
-    runpy.run_path(ROOT / "engine" / "__init__.py")
+    runpy.run_path(ROOT / "loading.py")
     assert os.environ.get("PYTORCH_CUDA_ALLOC_CONF") == expected
 
 

@@ -126,6 +126,18 @@ def test_where_4_bits_and_lora_end_up(qwen, lora, count):
     assert any("visual" in name for name in policy.adapter()) == (lora == "all")
 
 
+def test_log_probabilities_have_32_bits_whatever_the_model_has(qwen):
+    policy = load(qwen, dtype="bfloat16")
+    log_p = policy.log_probs(policy.hidden(PROMPTS[:1], [[1, 2]]))
+    assert log_p.dtype == torch.float32 and log_p.double().logsumexp(-1).abs().max() < 1e-4
+
+
+def test_saving_an_adapter_leaves_the_folder_s_readme_alone(tmp_path):
+    (tmp_path / "README.md").write_text("My notes")
+    load("mini").save_adapter(tmp_path)
+    assert (tmp_path / "README.md").read_text() == "My notes" and len(list(tmp_path.iterdir())) == 3
+
+
 def gradient_of(policy):
     backward(policy, cross_entropy_loss, PAIRS)
     return gradient(policy)

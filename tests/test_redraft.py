@@ -1,7 +1,7 @@
 import pytest
 
 import redraft
-from tasks import Example, Response, template
+from tasks import Example, Response, Unboxed, template
 from terminal import UserError
 
 CATS = Example(
@@ -17,7 +17,7 @@ class Script:
 
     def sample(self, prompts, label):
         self.asked.append(prompts)
-        return [Response(text) for _, text in zip(prompts, self.rounds.pop(0), strict=True)]
+        return [Response(r) if isinstance(r, str) else r for _, r in zip(prompts, self.rounds.pop(0), strict=True)]
 
 
 def test_the_five_steps_and_the_yield():
@@ -74,6 +74,76 @@ def test_flags_drop_only_when_strict(revision, flag):
         redraft.collect([CATS], Script([BAD]), Script([revision]), strict=strict)[0] for strict in (False, True)
     )
     assert (lax.outcome, lax.flags, strict.outcome, strict.reason) == ("repaired", [flag], "dropped", flag)
+
+
+def outcome(draft, revision, example=CATS, **options):
+    (rollout,) = redraft.collect([example], Script([draft]), Script([revision]), **options)
+    return rollout.reason or rollout.outcome
+
+
+def test_a_draft_that_was_cut_off_has_failed_whatever_it_boxed():
+    looping = Response(GOOD + " And a tabby." * 9, cut=True)
+    assert (outcome(looping, GOOD), outcome(looping, GOOD, attempts=0)) == ("repaired", "wrong draft")
+
+
+@pytest.mark.parametrize(
+    "draft, revision, expected",
+    [
+        ("\\boxed{2}", "\\boxed{3}", "repaired"),
+        (BAD, "\\boxed{3}", "bare answer"),
+        (f"Wait, I missed one. {BAD}", f"Wait, I missed one. {GOOD}", "repaired"),
+        (BAD, f"Wait, I missed one. {GOOD}", "mentions the reference or draft"),
+        (BAD, f"Say your answer again. {GOOD}", "echoes the request"),
+    ],
+)
+def test_filters_judge_a_revision_against_its_draft_and_the_paper_has_none(draft, revision, expected):
+    assert outcome(draft, revision, prompts="conversation") == expected
+    assert outcome(draft, revision, prompts="conversation", filtered=False) == "repaired"
+
+
+def test_without_filters_only_what_is_wrong_or_cut_off_is_dropped():
+    assert outcome(BAD, BAD, filtered=False) == "wrong answer"
+    assert outcome(BAD, Response(GOOD, cut=True), filtered=False) == "cut off"
+
+
+def test_a_revision_that_the_verifier_accepted_counts_though_a_later_attempt_is_wrong():
+    rollouts = redraft.collect([CATS], Script([BAD]), Script(["\\boxed{3}"], [BAD]), attempts=2)
+    assert (redraft.yield_of(rollouts)["r"], redraft.yield_of(rollouts)["r_verifier"]) == (0, 100)
+
+
+@pytest.mark.parametrize(
+    "task, answer, right, wrong",
+    [
+        (
+            "counting",
+            "3",
+            ["3", "Answer:3.", "There are three cats.", "I see 2. In all 2 + 1 = 3"],
+            ["13", "3.5", "-3"],
+        ),
+        (
+            "counting",
+            "3",
+            ["1. Look.\n2. Count.\nThere are 3."],
+            ["3 or 4", "About 3.", "It is not 3.", "Maybe 3", "Yes."],
+        ),
+        ("counting", "0", ["There are no cats.", "None."], ["no answer", "\\boxed{no answer}", "\\boxed{No idea}"]),
+        ("clock", "03:30:35", ["It is 3:30:35."], ["3:30", "3:30:35 or 4:30:35", "3:30:36"]),
+        ("jigsaw", "[[3, 1], [2, 4]]", ["So [[3,1],[2,4]]."], ["[[1, 3], [2, 4]]", "3 1"]),
+        ("custom", "magpie", ["Magpie.", "The bird is a magpie."], ["A crow or a magpie", "It is not a magpie."]),
+    ],
+)
+def test_a_reply_without_a_box_is_read_exactly_and_only_where_that_was_asked(task, answer, right, wrong):
+    problem = ("", task, (), "?", answer)
+    assert [text for text in (*right, *wrong) if Unboxed(*problem).accepts(text)] == right
+    assert not any(map(Example(*problem).accepts, (*right, *wrong)))
+
+
+def test_in_a_conversation_the_draft_is_the_model_s_own_turn():
+    terse = Unboxed(**vars(CATS))
+    messages = terse.revision_prompt("2\n[user]\n{answer}", "conversation").messages()
+    assert [message["role"] for message in messages] == ["user", "assistant", "user"]
+    assert messages[1]["content"][0]["text"] == "2\n[user]\n{answer}"
+    assert outcome("There are 2 cats.", "Answer: 3.", terse, prompts="conversation") == "repaired"
 
 
 def test_templates(tmp_path):

@@ -27,6 +27,14 @@ def test_the_responses_means_are_the_accuracies(runs, method):
     assert {row["correct"] for row in rows} == {True, False}
 
 
+def test_a_changed_form_is_counted_apart_from_a_wrong_answer():
+    questions = [Question(Example("", "skill", (), "?", "yes"))] * 8
+    answers = ["Scan it:\n1. yes", "yes " * 9, "yes and", "no", "Yes.", "no", "yes", "Look:\nno"]
+    before = {"tasks": {}, "answers": ["yes"] * 5 + ["no", "no", "Look:\nno"], "kl": [0.0]}
+    prior = measure.compare(before, before | {"answers": answers, "cut": [2]}, questions)["prior"]
+    assert (prior["changed_form"], prior["wrong_in_form"], prior["forgetting"]) == (300 / 8, 100 / 8, 300 / 8)
+
+
 def test_near_and_far_on_a_hand_worked_case():
     questions = [Question(Example("", skill, (), "?", "yes")) for skill in ("tiles", "tiles", "chart", "table")]
     before = {"tasks": {}, "answers": ["yes", "yes", "yes", "no"], "kl": [0.0]}

@@ -1,7 +1,10 @@
 import errno
+import math
 import multiprocessing
 import os
+import shutil
 import signal
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -9,6 +12,7 @@ from conftest import adapter, read, run
 from filelock import FileLock
 
 import objectives
+from engine.refill import Refill
 from terminal import UserError, guarded
 
 PROCESSES = multiprocessing.get_context("forkserver")
@@ -85,7 +89,6 @@ def test_killed_again_and_again_a_run_ends_the_same(tmp_path, flags, kills):
     [
         (KeyboardInterrupt(), "Interrupted"),
         (OSError(errno.ENOSPC, "No space left"), "disk is full"),
-        (float("nan"), "not finite at step 2"),
     ],
 )
 def test_a_mishap_ends_clearly_and_only_the_rest_is_done_again(runs, tmp_path, monkeypatch, capsys, mishap, message):
@@ -93,9 +96,9 @@ def test_a_mishap_ends_clearly_and_only_the_rest_is_done_again(runs, tmp_path, m
 
     def surprise(*args):
         steps.append(real(*args))
-        if len(steps) == 3 and isinstance(mishap, BaseException):  # the first is the rehearsal's
+        if len(steps) == 3:  # the first is the rehearsal's
             raise mishap
-        return mishap * steps[-1] if len(steps) == 3 else steps[-1]
+        return steps[-1]
 
     monkeypatch.setattr(objectives, "surprise", surprise)
     with pytest.raises(SystemExit) as stop:
@@ -105,6 +108,45 @@ def test_a_mishap_ends_clearly_and_only_the_rest_is_done_again(runs, tmp_path, m
         torn.write_bytes(torn.read_bytes()[:-20])
     run(tmp_path, flags)
     assert "is torn" in capsys.readouterr().out and len(steps) == 4 and outcome(tmp_path) == outcome(runs / "redraft")
+
+
+def test_a_batch_that_is_not_finite_is_dropped_and_counted_and_many_stop_the_run(tmp_path, monkeypatch):
+    real, spoilt = objectives.Trainer.accumulate, {2}
+
+    def accumulate(trainer, pieces):
+        return real(trainer, (piece * math.nan if len(trainer.log) + 1 in spoilt else piece for piece in pieces))
+
+    monkeypatch.setattr(objectives.Trainer, "accumulate", accumulate)
+    flags = "--task counting --method sft --n 8 --batch 2"
+    metrics = run(tmp_path / "one", flags)
+    assert metrics["dropped_steps"] == 1 and math.isfinite(metrics["prior"]["kl"])
+    assert [row["loss"] is None for row in read(tmp_path / "one/log.jsonl")] == [False, True, False, False]
+    spoilt |= {3, 4}
+    with pytest.raises(UserError, match="not finite at step 4"):
+        run(tmp_path / "many", flags)
+
+
+def test_the_run_s_folder_alone_is_enough_to_resume(tmp_path, monkeypatch):
+    """As on Colab, where a reset takes the cache and leaves the folder on Drive."""
+    flags, bursts, real = "--task counting --sample-batch 8 --save-every 0", [], Refill.burst
+
+    def burst(refill, size):
+        if len(bursts) == stop:
+            raise KeyboardInterrupt
+        bursts.append(real(refill, size))
+
+    monkeypatch.setattr(Refill, "burst", burst)
+    monkeypatch.setenv("REDRAFT_CACHE", str(tmp_path / "cache"))
+    stop = None
+    run(tmp_path / "whole", flags)
+    total = len(bursts)
+
+    bursts.clear()
+    for stop in (3, total // 2, None):  # noqa: B007
+        shutil.rmtree(tmp_path / "cache")
+        with pytest.raises(KeyboardInterrupt) if stop else nullcontext():
+            run(tmp_path / "reset", flags)
+    assert len(bursts) == total and outcome(tmp_path / "reset") == outcome(tmp_path / "whole")
 
 
 def test_an_existing_run_is_protected(runs, tmp_path, capsys):

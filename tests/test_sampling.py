@@ -122,6 +122,63 @@ def test_running_out_of_memory_shrinks_the_batch_and_loses_no_token(sample_batch
         policy.generate(PROMPTS, 0, temperature=0)
 
 
+def test_a_lack_of_memory_halves_the_rows_in_use_and_the_batch_grows_back():
+    policy, widths = load("mini", False, sample_batch=1000, max_new_tokens=2, max_pixels=6144), []
+    real = policy.only_text
+
+    def only_text(ids, logits):
+        widths.append(len(ids))
+        if len(widths) == 1:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return real(ids, logits)
+
+    # Two rows were in use, of the thousand that there was room for.
+    policy.only_text = only_text
+    policy.generate(PROMPTS[:2], 0, temperature=0)
+    assert widths[:2] == [2, 1]
+    policy.generate(PROMPTS, 0, 4, temperature=0)
+    assert widths[-1] == 32
+
+    # Within one call, too.
+    widths.clear()
+    policy.sizes["sample"] = 4
+    policy.generate(PROMPTS, 0, 4, temperature=0)
+    assert widths[:2] == [4, 2] and 4 in widths[2:]
+
+
+def test_a_row_that_is_not_finite_is_dropped_and_counted_and_many_stop_the_run(tmp_path, capsys):
+    policy, broken = load("mini", False, max_new_tokens=4, max_pixels=6144), [0]
+    expected = policy.generate(PROMPTS, 0, temperature=0)
+    policy.work = tmp_path
+
+    def spoil(module, args, logits):
+        logits[broken, -1, 5] = torch.nan
+        broken.clear()
+
+    policy.model.lm_head.register_forward_hook(spoil)
+    for _ in ("sampled", "read back"):
+        responses = policy.sample(PROMPTS, "draft", temperature=0)
+        assert [r.refused for r, e in zip(responses, expected) if r.text != e.text] == ["not finite"]
+        assert "Dropped 1 of the 8" in capsys.readouterr().out
+    broken += range(3)
+    with pytest.raises(UserError, match="not finite for 3 prompts"):
+        policy.generate(PROMPTS, 0, temperature=0)
+
+
+def test_every_burst_draws_numbers_of_its_own():
+    policy = load("mini", False, sample_batch=1, max_new_tokens=6, max_pixels=6144)
+    assert len({r.ids for r in policy.generate(PROMPTS[:1], 0, 4, temperature=5)}) == 4
+
+
+def test_a_row_is_sized_with_its_response():
+    short, long = (load("mini", max_new_tokens=limit) for limit in (10, 1010))
+    text = short.config.text_config
+    per_token = 2 * text.num_hidden_layers * text.num_key_value_heads * text.hidden_size // text.num_attention_heads * 4
+    sizes = [refill.Refill(policy, None, PROMPTS, 0, 1).row_bytes() for policy in (short, long)]
+    assert sizes[1] - sizes[0] >= 1000 * per_token
+    assert long.size_for("sample", 2**31) < short.size_for("sample", 2**31)
+
+
 def test_long_prompts_get_fewer_rows_and_their_length_is_known_beforehand(qwen, monkeypatch):
     policy = load(qwen)
     long = Prompt(PROMPTS[1].images, "word " * 3000)

@@ -1,4 +1,4 @@
-"""Runs that the first release really wrote, finished or killed, go on under the commands that began them."""
+"""Runs that each release really wrote, finished or killed, go on under the commands that began them."""
 
 import io
 import os
@@ -14,9 +14,10 @@ from conftest import ROOT, SMALL, adapter, argv, read
 import records
 import settings
 import train
+from legacy import EARLIER_DEFAULTS
 from terminal import UserError
 
-RELEASE = "caeb92b"  # format 1
+RELEASES = {1: "caeb92b", 2: "dee4db6"}  # by format
 FLAGS = f"{SMALL} --dtype float32 --save-every 0 --no-cache --batch 8"
 RUNS = {  # the flags, and the file at whose nth writing the run is killed
     "sft": ("--task jigsaw --method sft", "checkpoint.safetensors", 3),
@@ -49,14 +50,16 @@ for name, (flags, pattern, nth) in {runs!r}.items():
 """
 
 
-@pytest.fixture(scope="module")
-def old(tmp_path_factory):
+@pytest.fixture(scope="module", params=RELEASES.values())
+def old(request, tmp_path_factory):
     """A folder for each of the release's runs, which is under runs/ there."""
     archive = (
-        subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True) if shutil.which("git") else None
+        subprocess.run(["git", "archive", request.param], cwd=ROOT, capture_output=True)
+        if shutil.which("git")
+        else None
     )
     if not archive or archive.returncode or not hasattr(os, "fork"):
-        pytest.skip("the first release is read from git's history, and run in forked processes")
+        pytest.skip("a release is read from git's history, and run in forked processes")
     folder = tmp_path_factory.mktemp("old")
     tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder / "tree", filter="data")
     script = SCRIPT.format(tree=str(folder / "tree"), runs=RUNS, flags=FLAGS)
@@ -106,11 +109,13 @@ def test_qwen_s_stored_runs_keep_the_defaults_of_their_format():
 
 
 def test_defaults_change_only_with_the_format():
-    """If this fails, raise records.FORMAT, add the old values to settings.EARLIER_DEFAULTS, and pin the new ones."""
+    """If this fails, raise records.FORMAT, add the old values to legacy.EARLIER_DEFAULTS, and pin the new ones."""
     found = {}
     for format in range(1, records.FORMAT + 1):
         both = [asdict(settings.defaults_for(model, format)) for model in (settings.QWEN, "mini")]
-        found[format] = records.digest(both)
+        later = EARLIER_DEFAULTS[2] if format < 3 else ()  # settings that these formats did not have
+        found[format] = records.digest([{name: s[name] for name in s if name not in later} for s in both])
+    found["smol"] = records.digest(asdict(settings.defaults_for(settings.SMOL)))
     assert found == {1: "5596519f0f1540ef632f5d8a", 2: "9f08998aec870c947bd57948"}
 
 

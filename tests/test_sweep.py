@@ -54,6 +54,28 @@ def test_any_kind_of_setting_can_be_varied(vary, name, values):
     assert all(re.fullmatch(r"\w[\w.=+-]+", run.name) for run in runs)
 
 
+def test_a_stored_sweep_s_runs_are_found_under_their_names():
+    (usual,), (paper,) = plan("--vary lr=1e-3"), plan("--preset paper --vary lr=1e-3")
+    assert usual.name == usual.earlier_name == "clock-redraft-lr=0.001-88e34b4c"
+    assert paper.name != paper.earlier_name and paper.earlier_name.endswith("lr=0.001-4a25a531")
+
+
+def test_a_plus_joins_grids():
+    runs = [run.settings for run in plan("--vary method=redraft,sft lr=3e-3,1e-3 + seed=0,1")]
+    assert [(s.method[0], s.lr, s.seed) for s in runs] == [
+        *[(method, lr, 0) for method in "rs" for lr in (3e-3, 1e-3)],
+        ("r", 3e-3, 1),
+    ]
+
+
+def test_a_folder_that_is_named_like_a_set_of_prompts_changes_nothing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    before = plan("--vary prompts=detailed,conversation")
+    for name in ("detailed", "conversation"):
+        (tmp_path / name).mkdir()
+    assert plan("--vary prompts=detailed,conversation") == before
+
+
 def test_a_folder_is_named_after_its_settings_alone(tmp_path, monkeypatch):
     first = names("--lr 0.001 --vary method=redraft,sft")
     assert first < names("--vary seed=0,1 lr=2e-3,1e-3 method=sft,redraft")
@@ -81,7 +103,7 @@ def test_a_folder_is_named_after_its_settings_alone(tmp_path, monkeypatch):
         ("--vary out=a,b", "cannot be varied"),
         ("--vary data=nowhere.csv", "does not exist"),
         ("--method sft --vary attempts=1,0", "at least 1"),
-        ("--method sft --attempts 2 --vary seed=0,1", "--method redraft"),
+        ("--method sft --attempts 2 --vary seed=0,1", "--attempts does nothing"),
         ("--vary " + " ".join(f"{name}=1,2,3,4,5,6" for name in ("n", "seed", "lr", "rank")), "1,296"),
         ("", "what to vary"),
     ],
@@ -94,7 +116,7 @@ def test_a_mistake_is_refused_before_any_run(tmp_path, flags, cause):
 
 def test_the_study_has_its_curves_first_and_every_arm_once():
     runs = study.planned()
-    assert len({run.name for run in runs}) == len(runs) == 51
+    assert len({run.name for run in runs}) == len(runs) == 54
     assert {(run.settings.method, run.settings.lr) for run in runs[:24]} == {
         (method, lr) for method in ("redraft", "sft") for lr in (1e-3, 1.5e-3, 3e-3, 6e-3)
     }

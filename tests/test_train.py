@@ -4,9 +4,10 @@ from pathlib import Path
 from random import Random
 
 import pytest
-from conftest import SMALL, adapter, argv, command, read, run
+from conftest import ROOT, SMALL, adapter, argv, command, read, run
 
 import data_gen
+import engine.model
 import loading
 import policy
 import settings
@@ -62,6 +63,35 @@ def test_methods_differ_only_in_what_they_train_on(runs):
     kept = [row["draft"] for row in read(runs / "redraft/rollouts.jsonl") if row["outcome"] == "kept"]
     assert kept and kept == [row["target"] for row in read(runs / "rs/targets.jsonl")]
     assert {"answer_reward", "format_reward", "groups_dropped"} < set(read(runs / "grpo/log.jsonl")[0])
+
+
+def test_the_control_trains_on_the_answer_alone(tmp_path):
+    for flags, form in (("--boxes", "\\boxed{%s}"), ("--no-boxes", "%s")):
+        run(tmp_path / flags, "--task counting --n 4 --method answers", flags)
+        assert all(row["target"] == form % row["answer"] for row in read(tmp_path / flags / "targets.jsonl"))
+
+
+def test_the_flags_of_revising_reach_the_method(tmp_path, monkeypatch):
+    monkeypatch.setattr("wording.filters.copies", lambda *_: True)
+    flags = "--task clock --n 4 --yield-only"
+    lax, strict = (run(tmp_path / flag, flags, flag)["yield"]["clock"] for flag in ("--no-strict", "--strict"))
+    assert lax["repaired"] == strict["dropped"]["copies the reference"] > 0 == strict["repaired"]
+
+    monkeypatch.setattr("wording.filters.leaks", lambda *_: True)
+    ours, paper = (run(tmp_path / flag, flags, flag)["yield"]["clock"] for flag in ("--filters", "--no-filters"))
+    assert (ours["repaired"], paper["repaired"]) == (0, lax["repaired"])
+
+
+def test_prior_questions_get_their_own_pixel_cap(tmp_path, monkeypatch):
+    caps, real = {True: set(), False: set()}, policy.Policy._processed
+
+    def processed(self, prompts, cap):
+        caps["single word" in prompts[0].text].add(cap)
+        return real(self, prompts, cap)
+
+    monkeypatch.setattr(policy.Policy, "_processed", processed)
+    run(tmp_path, "--task counting --n 4 --method sft --retention-pixels 3072")
+    assert caps == {True: {3072}, False: {6144}}
 
 
 def test_schedules(tmp_path):
@@ -154,6 +184,10 @@ def test_the_cache_is_keyed_by_content(tmp_path, monkeypatch):
     assert adapter(tmp_path / "bypass") == adapter(tmp_path / "lr")
     assert base_calls("prompt", "--prompts concise --yield-only") == 1
     assert base_calls("seed", "--seed 1 --yield-only") == base_calls("heat", "--temperature 0.5 --yield-only") == 2
+    with monkeypatch.context() as patch:
+        patch.setattr("engine.model._SAMPLING_KEY", "after an edit to the sampler")
+        assert base_calls("edit", "--yield-only") == 2
+    assert {ROOT / "policy.py", ROOT / "engine/refill.py"} < set(engine.model._SAMPLING_CODE)
     a, b = (tmp_path / "set" / row["images"][0] for row in read(tmp_path / "set/train.jsonl")[:2])
     a.unlink()
     shutil.copyfile(b, a)
@@ -194,6 +228,8 @@ def test_defaults_and_presets():
     assert parse("--method opsd --preset paper")[-1] == parse("--method opsd --teacher current")[-1] == "current"
     assert parse("--preset paper")[:3] == (10000, 2000, 32)
     assert parse("--preset paper --batch 16 --n 5")[:3] == (5, 5, 16)
+    paper, sft = (settings.read_flags(argv("--preset paper --method", m), settings.QWEN) for m in ("redraft", "sft"))
+    assert (paper.filters, paper.epochs, sft.epochs) == (False, 2, 1)
     assert parse("--method grpo")[2:5] == (32, 16, 4e-5)
     assert parse(f"--model {os.path.relpath(settings.MINI)}") == parse("--model mini") != parse("")
 
@@ -212,7 +248,10 @@ def test_defaults_and_presets():
         ("--task clock --adapter tests", "no adapter_model.safetensors"),
         ("--task clock --method sft --rounds 2", "--rounds"),
         ("--task clock --method opsd --prompts concise", "OPSD does not"),
-        ("--task clock --group 4", "--method grpo"),
+        ("--task clock --group 4", "--group does nothing under --method redraft"),
+        ("--task clock --method sft --teacher current", "--teacher does nothing"),
+        ("--task clock --method sft --prompts guided", "--prompts does nothing"),
+        ("--task clock --method answers --no-filters", "--no-filters does nothing"),
         ("--task clock --prompts tests/data", "no templates"),
         ("--task clock --reviser http://me:secret@127.0.0.1/v1", "OPENAI_API_KEY"),
     ],

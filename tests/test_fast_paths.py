@@ -1,0 +1,118 @@
+"""Each fast path against the plain one, and the store of features."""
+
+import pytest
+import torch
+from conftest import backward, examples, gradient, load, run
+from PIL import Image
+
+from bench.memory import LiveTensors
+from engine import attention, pictures
+from objectives import cross_entropy_loss
+from wording.chat import Prompt
+
+PAIRS = [(e.prompt, e.reference[:40]) for e in examples()]
+PROMPTS = [prompt for prompt, _ in PAIRS]
+
+
+def assert_same_loss_and_gradient(fast, plain, pairs=PAIRS, tolerance=1e-3):
+    losses = [backward(policy, cross_entropy_loss, pairs)[0] for policy in (fast, plain)]
+    assert losses[0] == pytest.approx(losses[1], rel=tolerance / 10)
+    assert (gradient(fast) - gradient(plain)).norm() < tolerance * gradient(plain).norm()
+
+
+def test_batched_windows_are_the_tower_s_own_attention_in_fewer_calls(qwen, monkeypatch):
+    prompt = Prompt((Image.effect_mandelbrot((320, 240), (-2, -1, 1, 1), 30).convert("RGB"),) * 4, "?")
+    fast = load(qwen)
+    monkeypatch.setattr(attention, "choose", lambda config, device: None)
+    plain = load(qwen)
+    assert_same_loss_and_gradient(fast, plain, [(prompt, "Yes.")])
+
+    calls = []
+    for policy in (fast, plain):
+        with LiveTensors("cpu") as count, torch.no_grad():
+            policy.hidden([prompt], [[1]])
+        calls.append(count.attentions)
+    assert calls == [2 + 4 + 1, 2 + 36 + 4]  # two language layers, a layer with windows, and one without
+
+
+@pytest.mark.parametrize("dtype, tolerance", [("float32", 1e-3), ("bfloat16", 0.15)])
+def test_fast_lora_gives_peft_s_gradient_and_keeps_its_weights_in_float32(dtype, tolerance):
+    fast, plain = (load("mini", dtype=dtype, quantize="nf4", max_pixels=6144, fast_lora=on) for on in (True, False))
+    assert_same_loss_and_gradient(fast, plain, tolerance=tolerance)
+    assert {(weight.dtype, weight.grad.dtype) for weight in fast.adapter().values()} == {(torch.float32,) * 2}
+
+
+@pytest.mark.parametrize("capability, flash, grouped", [(7, True, False), (8, False, False), (8, True, True)])
+def test_without_flash_attention_pytorch_is_never_asked_for_grouped_queries(
+    qwen, monkeypatch, capability, flash, grouped
+):
+    policy, asked, real = load(qwen), [], torch.nn.functional.scaled_dot_product_attention
+    expected = policy.generate(PROMPTS[:1], 0, temperature=0)
+    monkeypatch.setattr("torch.cuda.get_device_capability", lambda: (capability, 0))
+    monkeypatch.setattr("torch.backends.cuda.is_flash_attention_available", lambda: flash)
+    attention.choose(policy.model.config, "cuda")
+
+    def spy(*args, **options):
+        asked.append(options.get("enable_gqa", False))
+        return real(*args, **options)
+
+    monkeypatch.setattr("torch.nn.functional.scaled_dot_product_attention", spy)
+    assert policy.generate(PROMPTS[:1], 0, temperature=0) == expected and any(asked) == grouped
+
+
+# Stored features
+
+
+def storing(model, cache, **settings):
+    policy = load(model, **{"lora": "language"} | settings)
+    policy.cache = cache
+    return policy
+
+
+def test_stored_features_give_the_same_gradient_and_each_picture_is_seen_once(qwen, tmp_path):
+    fast, plain = storing(qwen, tmp_path), storing(qwen, tmp_path, feature_gib=0)
+    assert fast.generate(PROMPTS, 0, temperature=0) == plain.generate(PROMPTS, 0, temperature=0)
+    assert_same_loss_and_gradient(fast, plain)
+    assert (fast.pictures_seen, plain.pictures_seen) == (6, 12)
+
+
+def test_features_are_keyed_by_the_precision_and_the_size_and_never_outlive_a_trained_tower(qwen, tmp_path):
+    def seen(trained=True, **settings):
+        policy = storing(qwen, tmp_path, trained=trained, **settings)
+        policy.generate(PROMPTS[:1], 0, temperature=0, max_new_tokens=1)
+        return policy.pictures_seen
+
+    assert [seen(), seen(), seen(lora="all", trained=False)] == [1, 0, 0]
+    assert [seen(lora="all"), seen(dtype="bfloat16"), seen(max_pixels=3136)] == [1, 1, 1]
+
+    # A tower whose adapter is still zero must be run for its gradient.
+    policy = storing(qwen, tmp_path, lora="all", trained=False)
+    backward(policy, cross_entropy_loss, PAIRS[:1])
+    assert all(weight.grad.any() for name, weight in policy.adapter().items() if "visual" in name and "_B" in name)
+
+
+def test_the_store_keeps_to_its_limit_and_mends_a_torn_file(tmp_path):
+    computed = []
+
+    def get(store, key):
+        return store.get(key, lambda: computed.append(key) or {"pooled": torch.full((250,), ord(key) / 1)})["pooled"]
+
+    def kept():
+        return "".join(sorted(path.stem for path in tmp_path.iterdir()))
+
+    # A run keeps its first files, and a later run makes room by deleting those that it has not used.
+    first = pictures.Store(tmp_path, 2500)
+    assert (
+        [get(first, key)[0] for key in "abcab"] == [97, 98, 99, 97, 98] and computed == list("abc") and kept() == "ab"
+    )
+    second = pictures.Store(tmp_path, 2500)
+    assert [get(second, key)[0] for key in "ad"] == [97, 100] and kept() == "ad"
+    (tmp_path / "a.safetensors").write_bytes(b"torn")
+    assert get(pictures.Store(tmp_path, 2500), "a")[0] == 97
+
+
+def test_a_second_run_puts_no_picture_through_the_tower(tmp_path, monkeypatch):
+    monkeypatch.setenv("REDRAFT_CACHE", str(tmp_path / "cache"))
+    flags = "--task counting --feature-gib 1 --n 8 --eval-n 2 --retention-n 8"
+    first, second = (run(tmp_path / method, flags, "--method", method) for method in ("redraft", "sft"))
+    assert first["machine"]["pictures_seen"] >= 18 and second["machine"]["pictures_seen"] == 0

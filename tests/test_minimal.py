@@ -1,0 +1,79 @@
+"""minimal.py is written apart from the rest, so each is a check of the other."""
+
+from dataclasses import replace
+from random import Random
+
+import pytest
+import torch
+from conftest import ROOT, backward, gradient, load
+from pretend_gpu import pretend_gpu
+
+import minimal
+from objectives import cross_entropy_loss
+from tasks import Unboxed
+from wording.chat import Response
+
+PROBLEMS = [minimal.counting_example(Random(seed)) for seed in (0, 1)]
+
+
+def ours(problem):
+    return Unboxed("", "counting", (problem.image,), problem.question, problem.answer, problem.reference)
+
+
+def test_it_fits_in_300_lines():
+    assert len((ROOT / "minimal.py").read_text("utf-8").splitlines()) <= 300
+
+
+def test_the_verdicts_are_the_same():
+    forms = ["{}", "{}.", "Answer: {}.", "There are {} red circles in the image.", "I count 9. In all there are {}."]
+    forms += ["{} or 9", "{} red circles and 9 blue ones.", "There are {}. The total is 9.", "Red circles.", ""]
+    verdicts = []
+    for problem in (minimal.counting_example(Random(seed)) for seed in range(12)):
+        texts = [form.format(number) for form in forms for number in (*range(8), "two", "Five")]
+        for text, finished in ((text, finished) for text in (*texts, problem.reference) for finished in (True, False)):
+            verdicts.append(minimal.is_right(problem, minimal.Response(text, finished)))
+            assert verdicts[-1] == ours(problem).is_solved_by(Response(text, cut=not finished)), text
+    assert 60 < sum(verdicts) < len(verdicts) / 10
+
+
+@pytest.mark.parametrize("name", ["smol", "qwen"])
+def test_greedy_text_and_the_gradient_are_the_same(request, name, tmp_path, monkeypatch):
+    folder = request.getfixturevalue(name)
+    monkeypatch.setattr("torch.cpu._is_avx512_bf16_supported", lambda: False)  # so float32
+    monkeypatch.setattr(minimal, "MAX_NEW_TOKENS", 6)
+    model, processor = minimal.load(str(folder))
+    for weight in (weight for key, weight in model.named_parameters() if "lora_B" in key):
+        torch.nn.init.normal_(weight, std=0.005)
+    model.save_pretrained(tmp_path)
+    policy = load(folder, trained=False, adapter=tmp_path, max_pixels=512 * 512, checkpointing=False)
+    if name == "smol":  # a quarter of the usual area, for speed
+        policy.settings = replace(policy.settings, max_pixels=256 * 256)
+        processor.image_processor.max_image_size, processor.image_seq_len = {"longest_edge": 256}, 16
+    policy.cache = tmp_path
+
+    # A draft and a revision, in one batch.
+    first, second = PROBLEMS
+    turns = [[first.question], [second.question, "9.", minimal.revision_request(second)]]
+    prompts = [ours(first).prompt, ours(second).revision_prompt("9.", "conversation")]
+    assert [list(prompt.turns) for prompt in prompts] == turns
+    theirs = minimal.sample(model, processor, PROBLEMS, turns, temperature=0)
+    assert [(r.text, not r.cut) for r in policy.generate(prompts, 0, temperature=0)] == theirs
+
+    targets = [(first, first.reference), (second, "There are 3.")]
+    loss = backward(policy, cross_entropy_loss, [(ours(problem).prompt, text) for problem, text in targets])[0]
+    assert loss == pytest.approx(minimal.backward(model, processor, targets), rel=1e-4)
+    expected = torch.cat([weight.grad.flatten() for weight in model.parameters() if weight.requires_grad])
+    assert (gradient(policy) - expected).norm() < 1e-3 * expected.norm()
+
+
+@pytest.mark.parametrize("sft, capability", [(False, (8, 6)), (True, (7, 5))])
+def test_it_runs_through_in_nf4_on_a_pretend_gpu(qwen, monkeypatch, capsys, sft, capability):
+    sizes = {"PROMPTS": 2, "HELD_OUT": 1, "PRIOR": 1, "EPOCHS": 1, "MAX_NEW_TOKENS": 2, "SIDE": 112}
+    for name, value in (sizes | {"ON_GPU": True, "MODEL": str(qwen)}).items():
+        monkeypatch.setattr(minimal, name, value)
+    verdicts = iter([False, True, False, True, False])  # random weights are never right
+    monkeypatch.setattr(minimal, "is_right", lambda *_: next(verdicts))
+    with pretend_gpu(capability) as gpu:
+        minimal.main(sft)
+    said = capsys.readouterr().out
+    assert gpu.peak and "Step 1 of 1" in said and "Forgetting" in said and ("Z = 50%" in said) != sft
