@@ -1,7 +1,8 @@
 """An anti-aliased canvas whose height is 1, so that a picture looks the same at every size."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache
 from typing import cast
 
@@ -28,6 +29,8 @@ def polar(x: float, y: float, radius: float, turns: float) -> Point:
 
 
 class Canvas:
+    frame = 0.0, 0.0, 1.0  # the x and y from which points are measured, and the length that counts as 1
+
     def __init__(self, height: int, colour: Colour, width: float = WIDE) -> None:
         self.zoom = 2 if height > 200 else 4  # drawn large, then averaged down
         self.unit = height * self.zoom
@@ -35,7 +38,8 @@ class Canvas:
         self.draw = ImageDraw.Draw(self.image)
 
     def pixels(self, points: Sequence[Point]) -> list[Point]:
-        return [(x * self.unit, y * self.unit) for x, y in points]
+        left, top, scale = self.frame
+        return [((left + x * scale) * self.unit, (top + y * scale) * self.unit) for x, y in points]
 
     def polygon(self, points: Sequence[Point], colour: Colour) -> None:
         self.draw.polygon(self.pixels(points), colour)
@@ -64,3 +68,18 @@ class Canvas:
 
     def picture(self) -> Image.Image:
         return self.image.reduce(self.zoom)
+
+
+Prop = Callable[[Canvas, float, float, float, Colour], None]  # draws an object at x and y, with a radius and a colour
+
+
+def prop(sketch: Callable[[Canvas, Colour], None]) -> Prop:
+    """Let an object that is drawn around (0, 0) with a radius of 1 stand anywhere. Its lines keep their width."""
+
+    def draw(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
+        view = copy(canvas)  # it paints on the same image
+        view.frame = x, y, r
+        sketch(view, colour)
+
+    draw.__name__ = sketch.__name__  # not functools.wraps, which would show the sketch's parameters
+    return draw

@@ -5,75 +5,77 @@ column. No kind of object appears twice, so a cut object has only one other half
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from random import Random
 
 from PIL.Image import Image
 
 from synth import scenes
-from synth.canvas import COLOURS, WIDE, Canvas, Colour, polar
+from synth.canvas import COLOURS, WIDE, Canvas, Colour, Prop, polar, prop
 from synth.derivation import BOTTOM, LEFT, RIGHT, TOP, Evidence, indefinite
 from synth.scenes import DARK
 
-_Prop = Callable[[Canvas, float, float, float, Colour], None]  # draws at x and y, with a radius and a paint
-_WOOD, _CREAM = (90, 55, 30), (240, 230, 210)
+
+@prop
+def _kite(canvas: Canvas, colour: Colour) -> None:
+    canvas.line([(0, 0.9), (0.3, 1.2), (0.1, 1.5)], 0.005, "white")
+    top, right, bottom, left = (0, -1), (0.9, -0.3), (0, 1), (-0.9, -0.3)
+    canvas.polygon([top, right, bottom, left], colour)
+    canvas.line([left, right], 0.004, DARK)
+    canvas.line([top, bottom], 0.004, DARK)
 
 
-def _kite(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    canvas.line([(x, y + 0.9 * r), (x + 0.3 * r, y + 1.2 * r), (x + 0.1 * r, y + 1.5 * r)], 0.005, "white")
-    canvas.polygon([(x, y - r), (x + 0.9 * r, y - 0.3 * r), (x, y + r), (x - 0.9 * r, y - 0.3 * r)], colour)
-    canvas.line([(x - 0.9 * r, y - 0.3 * r), (x + 0.9 * r, y - 0.3 * r)], 0.004, DARK)
-    canvas.line([(x, y - r), (x, y + r)], 0.004, DARK)
-
-
-def _plane(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    canvas.polygon([(x - 1.4 * r, y), (x - 1.6 * r, y - 0.8 * r), (x - 0.8 * r, y)], colour)
-    canvas.oval(x, y, 1.6 * r, 0.32 * r, colour)
-    canvas.polygon([(x + 0.5 * r, y + 0.1 * r), (x - 0.7 * r, y + 0.9 * r), (x - 0.3 * r, y + 0.1 * r)], "white")
+@prop
+def _plane(canvas: Canvas, colour: Colour) -> None:
+    canvas.polygon([(-1.4, 0), (-1.6, -0.8), (-0.8, 0)], colour)
+    canvas.oval(0, 0, 1.6, 0.32, colour)
+    canvas.polygon([(0.5, 0.1), (-0.7, 0.9), (-0.3, 0.1)], "white")
     for window in range(-2, 5):
-        canvas.oval(x + window * 0.27 * r, y - 0.08 * r, 0.07 * r, 0.07 * r, "white")
+        canvas.oval(0.27 * window, -0.08, 0.07, 0.07, "white")
 
 
-def _fence(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
+@prop
+def _fence(canvas: Canvas, colour: Colour) -> None:
     for rail in (-0.3, 0.3):
-        canvas.box(x - 1.7 * r, y + (rail - 0.09) * r, x + 1.7 * r, y + (rail + 0.09) * r, "white")
+        canvas.box(-1.7, rail - 0.09, 1.7, rail + 0.09, "white")
     for post in range(-3, 4):
-        canvas.box(x + (post / 2 - 0.11) * r, y - 0.7 * r, x + (post / 2 + 0.11) * r, y + 0.7 * r, "white")
+        canvas.box(post / 2 - 0.11, -0.7, post / 2 + 0.11, 0.7, "white")
 
 
-def _bus(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    canvas.box(x - 1.7 * r, y - 0.7 * r, x + 1.7 * r, y + 0.5 * r, colour)
+@prop
+def _bus(canvas: Canvas, colour: Colour) -> None:
+    canvas.box(-1.7, -0.7, 1.7, 0.5, colour)
     for window in range(-2, 3):
-        middle = x + window * 0.64 * r
-        canvas.box(middle - 0.24 * r, y - 0.52 * r, middle + 0.24 * r, y - 0.1 * r, (215, 235, 245))
-    for side in (-1, 1):
-        canvas.oval(x + side * 1.1 * r, y + 0.5 * r, 0.3 * r, 0.3 * r, DARK)
+        canvas.box(0.64 * window - 0.24, -0.52, 0.64 * window + 0.24, -0.1, (215, 235, 245))
+    for wheel in (-1.1, 1.1):
+        canvas.oval(wheel, 0.5, 0.3, 0.3, DARK)
 
 
-def _windmill(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    hub, foot = y - 0.8 * r, y + 1.5 * r
-    canvas.polygon([(x - 0.25 * r, hub), (x + 0.25 * r, hub), (x + 0.6 * r, foot), (x - 0.6 * r, foot)], colour)
-    canvas.box(x - 0.15 * r, foot - 0.5 * r, x + 0.15 * r, foot, DARK)
+@prop
+def _windmill(canvas: Canvas, colour: Colour) -> None:
+    hub = 0, -0.8
+    canvas.polygon([(-0.25, -0.8), (0.25, -0.8), (0.6, 1.5), (-0.6, 1.5)], colour)
+    canvas.box(-0.15, 1, 0.15, 1.5, DARK)
     for sail in range(4):
-        canvas.polygon([(x, hub), *(polar(x, hub, 0.9 * r, sail / 4 + turn) for turn in (0.09, 0.16))], _CREAM)
-    canvas.oval(x, hub, 0.1 * r, 0.1 * r, _WOOD)
+        canvas.polygon([hub, *(polar(*hub, 0.9, sail / 4 + turn) for turn in (0.09, 0.16))], (240, 230, 210))
+    canvas.oval(*hub, 0.1, 0.1, (90, 55, 30))
 
 
 # What a reference calls each object. {} is the name of its paint.
-_IN_THE_SKY: dict[str, _Prop] = {
+_IN_THE_SKY = {
     "sun": scenes.sun,
     "cloud": scenes.cloud,
     "{} balloon": scenes.balloon,
     "{} kite": _kite,
     "{} plane": _plane,
 }
-_ON_THE_HORIZON: dict[str, _Prop] = {
+_ON_THE_HORIZON = {
     "tree": scenes.tree,
     "house": scenes.house,
     "striped tower": scenes.tower,
     "{} windmill": _windmill,
 }
-_ON_THE_GROUND: dict[str, _Prop] = {
+_ON_THE_GROUND = {
     "pond": scenes.pond,
     "{} car": scenes.car,
     "{} tent": scenes.tent,
@@ -98,7 +100,7 @@ def landscape(rng: Random, height: int) -> tuple[Image, Evidence]:
         unused.remove("sun")
         unused.remove("{} balloon")  # its basket is lost in the dark, and the rest looks like the moon
 
-    def place(props: Mapping[str, _Prop], x: float, y: float, radius: float) -> str:
+    def place(props: Mapping[str, Prop], x: float, y: float, radius: float) -> str:
         """Draw a kind of object that is not there yet, in a paint that stands out. Returns what to call it."""
         kind = rng.choice([kind for kind in unused if kind in props])
         unused.remove(kind)

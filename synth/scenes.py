@@ -10,7 +10,7 @@ from random import Random
 
 from PIL.Image import Image
 
-from synth.canvas import COLOURS, WIDE, Canvas, Colour
+from synth.canvas import COLOURS, WIDE, Canvas, Colour, prop
 
 SKIES = [  # at the top, at the horizon
     ((70, 140, 230), (190, 225, 250)),
@@ -22,52 +22,61 @@ GROUNDS = [(80, 160, 70), (45, 110, 60), (205, 175, 110), (135, 95, 60), (150, 1
 DARK = (45, 35, 30)
 
 
-def sun(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    canvas.oval(x, y, r, r, (255, 225, 70))
+@prop
+def sun(canvas: Canvas, colour: Colour) -> None:
+    canvas.oval(0, 0, 1, 1, (255, 225, 70))
 
 
-def cloud(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    for dx, dy, size in ((-0.9, 0.2, 0.55), (0, -0.1, 0.8), (0.9, 0.2, 0.6)):
-        canvas.oval(x + dx * r, y + dy * r, 1.2 * size * r, size * r, "white")
+@prop
+def cloud(canvas: Canvas, colour: Colour) -> None:
+    for x, y, size in ((-0.9, 0.2, 0.55), (0, -0.1, 0.8), (0.9, 0.2, 0.6)):
+        canvas.oval(x, y, 1.2 * size, size, "white")
 
 
-def balloon(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    canvas.line([(x - 0.6 * r, y), (x, y + 1.2 * r), (x + 0.6 * r, y)], 0.005, DARK)
-    canvas.box(x - 0.2 * r, y + r, x + 0.2 * r, y + 1.3 * r, DARK)
-    canvas.oval(x, y - 0.1 * r, r, 0.9 * r, colour)
+@prop
+def balloon(canvas: Canvas, colour: Colour) -> None:
+    canvas.line([(-0.6, 0), (0, 1.2), (0.6, 0)], 0.005, DARK)
+    canvas.box(-0.2, 1, 0.2, 1.3, DARK)
+    canvas.oval(0, -0.1, 1, 0.9, colour)
 
 
-def pond(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    canvas.oval(x, y, 2 * r, 0.8 * r, (225, 215, 180))
-    canvas.oval(x, y, 1.8 * r, 0.65 * r, (50, 120, 210))
+@prop
+def pond(canvas: Canvas, colour: Colour) -> None:
+    canvas.oval(0, 0, 2, 0.8, (225, 215, 180))
+    canvas.oval(0, 0, 1.8, 0.65, (50, 120, 210))
 
 
-def car(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    canvas.box(x - 1.5 * r, y - 0.2 * r, x + 1.5 * r, y + 0.5 * r, colour)
-    canvas.box(x - 0.8 * r, y - 0.8 * r, x + 0.8 * r, y - 0.2 * r, (215, 235, 245))
-    for side in (-1, 1):
-        canvas.oval(x + side * 0.9 * r, y + 0.5 * r, 0.35 * r, 0.35 * r, DARK)
+@prop
+def car(canvas: Canvas, colour: Colour) -> None:
+    canvas.box(-1.5, -0.2, 1.5, 0.5, colour)
+    canvas.box(-0.8, -0.8, 0.8, -0.2, (215, 235, 245))
+    for wheel in (-0.9, 0.9):
+        canvas.oval(wheel, 0.5, 0.35, 0.35, DARK)
 
 
-def tent(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    canvas.polygon([(x - 1.5 * r, y + 0.8 * r), (x, y - r), (x + 1.5 * r, y + 0.8 * r)], colour)
-    canvas.polygon([(x - 0.4 * r, y + 0.8 * r), (x, y - 0.2 * r), (x + 0.4 * r, y + 0.8 * r)], DARK)
+@prop
+def tent(canvas: Canvas, colour: Colour) -> None:
+    canvas.polygon([(-1.5, 0.8), (0, -1), (1.5, 0.8)], colour)
+    canvas.polygon([(-0.4, 0.8), (0, -0.2), (0.4, 0.8)], DARK)
 
 
-def tree(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    canvas.box(x - 0.18 * r, y, x + 0.18 * r, y + 1.6 * r, (90, 55, 30))
-    canvas.oval(x, y - 0.3 * r, 0.9 * r, r, (25, 90, 40))
+@prop
+def tree(canvas: Canvas, colour: Colour) -> None:
+    canvas.box(-0.18, 0, 0.18, 1.6, (90, 55, 30))
+    canvas.oval(0, -0.3, 0.9, 1, (25, 90, 40))
 
 
-def house(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
-    canvas.box(x - 0.8 * r, y - 0.4 * r, x + 0.8 * r, y + 1.3 * r, (240, 230, 210))
-    canvas.polygon([(x - r, y - 0.4 * r), (x, y - 1.4 * r), (x + r, y - 0.4 * r)], colour)
-    canvas.box(x - 0.2 * r, y + 0.4 * r, x + 0.2 * r, y + 1.3 * r, DARK)
+@prop
+def house(canvas: Canvas, colour: Colour) -> None:
+    canvas.box(-0.8, -0.4, 0.8, 1.3, (240, 230, 210))
+    canvas.polygon([(-1, -0.4), (0, -1.4), (1, -0.4)], colour)
+    canvas.box(-0.2, 0.4, 0.2, 1.3, DARK)
 
 
-def tower(canvas: Canvas, x: float, y: float, r: float, colour: Colour) -> None:
+@prop
+def tower(canvas: Canvas, colour: Colour) -> None:
     for band in range(-3, 3):
-        canvas.box(x - 0.4 * r, y + band * r / 2, x + 0.4 * r, y + (band + 1) * r / 2, colour if band % 2 else "white")
+        canvas.box(-0.4, band / 2, 0.4, (band + 1) / 2, colour if band % 2 else "white")
 
 
 def _near(rng: Random, colour: tuple[int, ...]) -> tuple[int, ...]:
