@@ -1,9 +1,10 @@
 """A labelled flow diagram with lettered options, as in AI2D. Only the arrows tell the answer, never the names."""
 
 import math
-from collections.abc import Iterator
 from itertools import combinations
 from random import Random
+
+from PIL.Image import Image
 
 from synth.canvas import WIDE, Canvas, Point
 from synth.far import HEIGHT, INK, PRINT, Page
@@ -13,24 +14,23 @@ _PARTS = """Boiler Chiller Condenser Cooler Dryer Filter Furnace Heater Hopper M
 _COLUMNS, _ROWS = 4, 4
 _HALF_WIDTH, _HALF_HEIGHT = 0.068, 0.026  # of a part's box
 _Arrows = list[tuple[str, str]]
+_Question = tuple[str, list[str], list[str]]  # its text, the right options, and the wrong ones
 
 
 def draw(rng: Random) -> Page:
-    cells = dict(zip(rng.sample(_PARTS, _COLUMNS * _ROWS), (divmod(i, _COLUMNS) for i in range(_COLUMNS * _ROWS))))
+    cells = {part: divmod(i, _COLUMNS) for i, part in enumerate(rng.sample(_PARTS, _COLUMNS * _ROWS))}  # row, column
 
     # A question needs one right option and three close wrong ones. Arrows that allow none are drawn again.
     while True:
         arrows = _arrows(rng, cells)
-        ask = rng.choice([_joined, _feeds, _is_fed, _two_steps, _most_fed])
-        if sound := [asked for asked in ask(list(cells), arrows) if asked[1] and len(asked[2]) >= 3]:
+        questions = rng.choice(_questions(list(cells), arrows))
+        if sound := [(text, right, wrong) for text, right, wrong in questions if right and len(wrong) >= 3]:
             break
     question, right, wrong = rng.choice(sound)
     answer = rng.choice(right)
     options = rng.sample([answer, *rng.sample(wrong, 3)], 4)
     lettered = [f"{letter}. {option}" for letter, option in zip("ABCD", options)]
-    return Page(
-        _picture(rng, cells, arrows).picture(), "\n".join([question, *lettered]), lettered[options.index(answer)]
-    )
+    return Page(_picture(rng, cells, arrows), "\n".join([question, *lettered]), lettered[options.index(answer)])
 
 
 def _arrows(rng: Random, cells: dict[str, tuple[int, int]]) -> _Arrows:
@@ -42,61 +42,29 @@ def _arrows(rng: Random, cells: dict[str, tuple[int, int]]) -> _Arrows:
     return [(a, b) if rng.random() < 0.5 else (b, a) for a, b in pairs if rng.random() < 0.85]
 
 
-# Each kind of question yields, for every part that it could be about: its text, right options, and wrong ones.
-_Asked = Iterator[tuple[str, list[str], list[str]]]
+def _questions(parts: list[str], arrows: _Arrows) -> list[tuple[_Question, ...]]:
+    """Five kinds of question. Each kind is asked about every part."""
+    after = {part: [end for start, end in arrows if start == part] for part in parts}
+    before = {part: [start for start, end in arrows if end == part] for part in parts}
+
+    def about(part: str) -> list[_Question]:
+        beside = after[part] + before[part]
+        two_away = {end for middle in beside for end in after[middle] + before[middle]} - {part, *beside}
+        reached = {end for middle in after[part] for end in after[middle]} & two_away
+        against = sorted(two_away - reached)  # two arrows away too, but against the direction of an arrow
+        one_arrow_fewer = [other for other in parts if len(before[other]) == len(before[part]) - 1 > 0]
+        return [
+            (f"Which of these is joined directly to the {part}?", beside, sorted(two_away)),
+            (f"An arrow leaves the {part}. Where does it end?", after[part], before[part]),
+            (f"An arrow points at the {part}. Where does it start?", before[part], after[part]),
+            (f"Which of these is reached from the {part} by following exactly two arrows?", sorted(reached), against),
+            ("Which of these has the most arrows pointing at it?", [part], one_arrow_fewer),
+        ]
+
+    return list(zip(*map(about, parts)))
 
 
-def _after(part: str, arrows: _Arrows) -> list[str]:
-    return [end for start, end in arrows if start == part]
-
-
-def _before(part: str, arrows: _Arrows) -> list[str]:
-    return [start for start, end in arrows if end == part]
-
-
-def _beside(part: str, arrows: _Arrows) -> list[str]:
-    return _after(part, arrows) + _before(part, arrows)
-
-
-def _two_away(part: str, arrows: _Arrows) -> list[str]:
-    """Whichever way the arrows point."""
-    beside = _beside(part, arrows)
-    return sorted({end for middle in beside for end in _beside(middle, arrows)} - {part, *beside})
-
-
-def _joined(parts: list[str], arrows: _Arrows) -> _Asked:
-    for part in parts:
-        yield f"Which of these is joined directly to the {part}?", _beside(part, arrows), _two_away(part, arrows)
-
-
-def _feeds(parts: list[str], arrows: _Arrows) -> _Asked:
-    for part in parts:
-        yield f"An arrow leaves the {part}. Where does it end?", _after(part, arrows), _before(part, arrows)
-
-
-def _is_fed(parts: list[str], arrows: _Arrows) -> _Asked:
-    for part in parts:
-        yield f"An arrow points at the {part}. Where does it start?", _before(part, arrows), _after(part, arrows)
-
-
-def _two_steps(parts: list[str], arrows: _Arrows) -> _Asked:
-    """The wrong options are two arrows away too, but against the direction of one of them."""
-    for part in parts:
-        reached = {end for middle in _after(part, arrows) for end in _after(middle, arrows)}
-        near = _two_away(part, arrows)
-        question = f"Which of these is reached from the {part} by following exactly two arrows?"
-        yield question, [end for end in near if end in reached], [end for end in near if end not in reached]
-
-
-def _most_fed(parts: list[str], arrows: _Arrows) -> _Asked:
-    """The wrong options have just one arrow fewer."""
-    fed = {part: len(_before(part, arrows)) for part in parts}
-    for part in parts:
-        runners_up = [other for other in parts if fed[other] == fed[part] - 1 > 0]
-        yield "Which of these has the most arrows pointing at it?", [part], runners_up
-
-
-def _picture(rng: Random, cells: dict[str, tuple[int, int]], arrows: _Arrows) -> Canvas:
+def _picture(rng: Random, cells: dict[str, tuple[int, int]], arrows: _Arrows) -> Image:
     canvas, tint = Canvas(HEIGHT, "white"), tuple(rng.randint(205, 240) for _ in "rgb")
     centres = {
         part: ((column + rng.uniform(0.4, 0.6)) * WIDE / _COLUMNS, (row + rng.uniform(0.4, 0.6)) / _ROWS)
@@ -107,7 +75,7 @@ def _picture(rng: Random, cells: dict[str, tuple[int, int]], arrows: _Arrows) ->
     for part, (x, y) in centres.items():
         canvas.box(x - _HALF_WIDTH, y - _HALF_HEIGHT, x + _HALF_WIDTH, y + _HALF_HEIGHT, tint)
         canvas.text((x, y), part, PRINT, colour=INK)
-    return canvas
+    return canvas.picture()
 
 
 def _arrow(canvas: Canvas, start: Point, end: Point) -> None:
