@@ -11,8 +11,8 @@ import pytest
 from conftest import argv, read, run
 
 import data_gen
-from extras import experts
 from records import FORMAT
+from runner import experts
 from settings import QWEN, Settings, defaults_for
 from tasks import Prompt, Response
 from terminal import UserError
