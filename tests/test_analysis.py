@@ -12,6 +12,7 @@ import records
 from analysis import __main__ as comparison
 from analysis import arms, report, tokens, weights
 from terminal import UserError, say
+from wording.chat import Prompt
 
 MARKUP = "<script>document.title='run'</script><img src=x onerror=alert(1)>"
 
@@ -65,17 +66,35 @@ def test_adapter_names_match_qwens_published_checkpoint(shared, qwen):
     assert {weights.module(name.replace(".default", "")) for name in load(qwen).adapter()} < published
 
 
+def base_loss(policy, prompt, text):
+    """The mean loss on a reply's tokens, as transformers itself computes it."""
+    chat = prompt.messages() + [{"role": "assistant", "content": text}]
+    inputs = policy.processor(
+        text=[policy.processor.apply_chat_template(chat)], images=list(prompt.images), return_tensors="pt"
+    )
+    labels = inputs["input_ids"].clone()
+    labels[:, : -len(policy.tokens(text))] = -100
+    with policy.base(), torch.no_grad():
+        return policy.model(**inputs, labels=labels).loss.item()
+
+
 def test_perplexity_is_the_base_models_own_loss_on_the_response():
     policy, pairs = load("mini", max_pixels=6144), [(e.prompt, e.reference) for e in examples()]
-    for (prompt, text), found in zip(pairs, tokens.perplexities(policy, pairs), strict=True):
-        chat = prompt.messages() + [{"role": "assistant", "content": text}]
-        inputs = policy.processor(
-            text=[policy.processor.apply_chat_template(chat)], images=list(prompt.images), return_tensors="pt"
-        )
-        labels = inputs["input_ids"].clone()
-        labels[:, : -len(policy.tokens(text))] = -100
-        with policy.base(), torch.no_grad():
-            assert found == pytest.approx(policy.model(**inputs, labels=labels).loss.exp().item(), rel=1e-3)
+    for pair, found in zip(pairs, tokens.perplexities(policy, pairs), strict=True):
+        assert found == pytest.approx(math.exp(base_loss(policy, *pair)), rel=1e-3)
+
+
+def test_surprise_is_the_median_of_the_base_models_loss_on_whole_replies(runs):
+    out = runs / "redraft"
+    rows = [row for row in read(out / "rollouts.jsonl") if row["outcome"] == "repaired"]
+    policy, found = tokens.policy_of(out), tokens.median_perplexities(out, len(rows))
+    prompts = [Prompt(tuple(Image.open(out / name) for name in row["images"]), row["question"]) for row in rows]
+    assert found["prompts"] == len(rows) > 2
+    for kind in ("reference", "draft", "revision"):
+        means = np.array([base_loss(policy, prompt, row[kind]) for prompt, row in zip(prompts, rows)])
+        lengths = [len(policy.tokens(row[kind])) for row in rows]
+        assert found[f"surprise, {kind}"] == pytest.approx(np.median(means * lengths), rel=1e-2)
+        assert found[kind] == pytest.approx(np.median(np.exp(means)), rel=1e-2)
 
 
 @pytest.fixture(scope="module")

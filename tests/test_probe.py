@@ -8,6 +8,7 @@ from itertools import combinations
 from pathlib import Path
 from random import Random
 
+import numpy as np
 import pytest
 
 import data_gen
@@ -15,7 +16,7 @@ from settings import Settings, defaults_for
 from sources import retention
 from sources.scorers import choice, lenient
 from synth import probe
-from synth.canvas import WIDE, Canvas, font
+from synth.canvas import COLOURS, WIDE, Canvas, font
 from tasks import Example
 
 SHAPES = ["colour", "shape", "place", "size", "number"]
@@ -147,6 +148,53 @@ def test_qwens_probe_adds_pages_to_the_miniatures_even_when_it_is_tiny(tmp_path)
     assert [q.example.task for q in qwen] == [q.example.task for q in mini] + ["receipt", "chart", "table", "diagram"]
     assert all(q.score(q.example.answer) == 1 and q.score("unsure") == 0 for q in qwen)
     assert qwen[-1].score(qwen[-1].example.answer[0]) == 1
+
+
+@pytest.mark.parametrize("skill", ["word", "badge", "price"])
+def test_a_sign_shows_its_answer_inside_the_board(skill, marks):
+    for seed in range(60):
+        marks.clear()
+        _, question, answer = probe.draw(Random(seed), skill, 64)
+        lines = [re.findall(r"\w+", text) for _, text, *_ in marks["text"]]
+        assert answer == the(line[-1] for line in lines if skill == "word" or f"the {line[0].lower()}?" in question)
+        left, top, right, bottom, _ = the(marks["box"])
+        boxes = [ink(*mark) for mark in marks["text"]]
+        assert all(left < box[0] and top < box[1] and box[2] < right and box[3] < bottom for box in boxes)
+
+
+def shapes_in(picture):
+    """The shape that each colour has, read from the pixels: its corners are the pieces that lie far from its centre."""
+    found = {}
+    for name, colour in COLOURS.items():
+        points = np.argwhere(np.abs(np.asarray(picture).astype(int) - colour).max(-1) < 10)
+        if len(points) > 500:
+            offsets = (points - points.mean(0)) @ [1, 1j]
+            outer = offsets[abs(offsets) > 0.85 * abs(offsets).max()]
+            filled = np.histogram(np.angle(outer), 36, (-math.pi, math.pi))[0] > 0
+            corners = (filled & ~np.roll(filled, 1)).sum()
+            found[name] = {0: "circle", 3: "triangle", 4: "square", 5: "star"}[corners]
+    return found
+
+
+@pytest.mark.parametrize("skill", ["hue", "figure", "pair"])
+def test_an_easy_question_about_shapes_is_true_of_its_pixels(skill):
+    for seed in range(25):
+        (picture,), question, answer = probe.draw(Random(seed), skill, 240)
+        shapes = shapes_in(picture)
+        assert len(shapes) == (2 if skill == "pair" else 1)
+        name = the(name for name, kind in shapes.items() if skill != "pair" or f"the {kind}?" in question)
+        assert answer == (shapes[name] if skill == "figure" else name)
+
+
+def test_the_easy_probe_accepts_its_answers_in_a_sentence_and_no_other_answers(tmp_path):
+    questions = retention.suite(Settings(retention="easy", retention_n=24, height=64), tmp_path)
+    assert Counter(q.example.task for q in questions) == dict.fromkeys(probe.EASY, 4)
+    answers = {q.example.answer for q in questions}
+    for q in questions:
+        right = q.example.answer
+        assert q.scorer == "lenient"
+        assert all(q.score(said) == 1 for said in (right, f" {right.title()}.", f"It is {right}.", f"${right}"))
+        assert not any(q.score(other) for other in answers - {right})
 
 
 def near(**settings):
