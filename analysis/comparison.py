@@ -20,18 +20,25 @@ _TABLES = {
     "perplexity": "Perplexity under the base",
     "updates": "The updates",
 }
-_FIGURES = ("gain-against-forgetting", "accuracy-along-the-way-", "rewards-", "size-of-the-update-by-")
+_OPTIONAL_FILES = (
+    "gain-against-forgetting*.png",
+    "accuracy-along-the-way-*.png",
+    "rewards-*.png",
+    "size-of-the-update-by-*.png",
+    "equal-accuracy.csv",
+)
 
 
 def compare(
     runs: Sequence[Path], out: Path, quick: bool, perplexity_n: int = 400, left_out: Sequence[str] = ()
 ) -> None:
-    """`left_out` tells of runs that the page should have held."""
+    """`left_out` holds a note for each run that was asked for and cannot be shown."""
     arms = group_by_seed(runs)
     rows = [results.result(arm, task) for arm in arms for task in arm.metrics[0].get("tasks", ())]
     rows.sort(key=lambda row: row["task"])
     equal, notes = at_equal_accuracy(rows)
-    notes += [f"No gain or forgetting for {arm.title}: it measured only the yield." for arm in arms if _yield_only(arm)]
+    yield_only = [arm for arm in arms if "prior" not in arm.metrics[0]]
+    notes += [f"No gain or forgetting for {arm.title}: it measured only the yield." for arm in yield_only]
 
     # What metrics.json can tell. It is shown at once, since the rest may take long.
     page: Row = {
@@ -41,7 +48,7 @@ def compare(
         "warnings": list(mismatches(arms)),
         "collapses": [sentence for arm in arms for sentence in results.collapses(arm)],
     }
-    for name in ("results", "equal", "yields") if any(map(_yield_only, arms)) else ("results", "equal"):
+    for name in ("results", "equal", "yields") if yield_only else ("results", "equal"):
         if table := page[name]:
             say(f"\n{_TABLES[name]}")
             show_table(list(table[0]), [list(row.values()) for row in table])
@@ -62,10 +69,6 @@ def compare(
     say("\n".join(["", *page["warnings"], *page["collapses"], *page["notes"], closing]))
 
 
-def _yield_only(arm: Arm) -> bool:
-    return "prior" not in arm.metrics[0]
-
-
 def _equal_for_reading(row: Row) -> dict[str, str]:
     cells = {"task": row["task"], "accuracy": results.points(row["accuracy"]), "method": row["curve"]}
     return cells | {kind: results.points(row[kind]) for kind in ("forgetting", *results.SIDES)} | {"at": row["at"]}
@@ -74,7 +77,7 @@ def _equal_for_reading(row: Row) -> dict[str, str]:
 def _plots(arms: Sequence[Arm], rows: Sequence[Row]) -> dict[str, bytes]:
     plots = {}
 
-    # Where there are curves to compare, the first figure holds them alone: one collapsed arm would squash them.
+    # If there are curves to compare, the first figure shows only them: one collapsed arm would stretch its axes.
     lengths = Counter((row["task"], row["curve"]) for row in rows)
     curves = {curve for (_, curve), length in lengths.items() if length > 1}
     shown = [row for row in rows if row["curve"] in curves or len(curves) < 2]
@@ -97,10 +100,10 @@ def _write(out: Path, page: Row) -> None:
     """The page, its figures, and its tables as Markdown."""
     out.mkdir(parents=True, exist_ok=True)
 
-    # An earlier comparison's figures must not pass for this one's.
+    # Delete an earlier comparison's files, so that nobody takes them for this one's.
     if (out / "index.html").exists():
-        for path in [*out.glob("*.png"), *out.glob("equal-accuracy.csv")]:
-            if path.name.startswith((*_FIGURES, "equal-accuracy")):
+        for pattern in _OPTIONAL_FILES:
+            for path in out.glob(pattern):
                 path.unlink()
     for title, plot in page["plots"].items():
         (out / (re.sub(r"[^a-z0-9]+", "-", title.lower())[:150] + ".png")).write_bytes(plot)

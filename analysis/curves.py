@@ -16,12 +16,12 @@ _KINDS = ("forgetting", *SIDES)
 
 
 def curves_of(rows: Sequence[Row], task: str) -> dict[str, Curve]:
-    """By name. An arm that has no neighbours along the number is a curve of one point."""
+    """A task's curves, by name. An arm that was run at only one value of the number is a curve of one point."""
     found = defaultdict(list)
-    for row in sorted(rows, key=lambda row: row["value"] or 0):
+    for row in rows:
         if row["task"] == task:
             found[row["curve"]].append(row)
-    return {row["curve"]: found[row["curve"]] for row in rows if row["task"] == task}
+    return {name: sorted(curve, key=lambda row: row["value"] or 0) for name, curve in found.items()}
 
 
 def at_accuracy(curve: Curve, accuracy: float) -> Row | None:
@@ -47,7 +47,7 @@ def _between(a: float | None, b: float | None, share: float) -> float | None:
 
 
 def at_equal_accuracy(rows: Sequence[Row]) -> tuple[list[Row], list[str]]:
-    """Every curve read at each measured accuracy that at least two of them reach; and a note for a task with none."""
+    """Read the curves at each measured accuracy that two or more of them reach. A task with none gets a note."""
     table, notes = [], []
     for task in dict.fromkeys(row["task"] for row in rows):
         curves = {name: curve for name, curve in curves_of(rows, task).items() if len(curve) > 1}

@@ -57,7 +57,7 @@ def _held_out(out: Path) -> list[Row]:
     for row in records.read_rows(out / "responses.jsonl"):
         samples[row["task"], row["id"]][row["when"]].append(row)
 
-    # The first sample from before. From after, a wrong one if there is any, so that no failure hides.
+    # Show the first sample from before training. From after it, show a wrong one if there is any, to hide no failure.
     prompts = []
     for rows in samples.values():
         before, after = rows["before"][0], min(rows["after"], key=lambda row: row["correct"])

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
-from itertools import islice
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -49,9 +48,12 @@ def _surprises(policy: Policy, pairs: Sequence[tuple[Prompt, str]]) -> list[torc
 
 
 def median_perplexities(run: Path, n: int) -> Row:
-    """Of the reference, the wrong draft and the revision of the same `n` repaired prompts."""
+    """Medians for the reference, the wrong draft and the revision of the same `n` repaired prompts.
+
+    Perplexity is per token. Surprise is minus the log-probability of the whole reply, in nats.
+    """
     repaired = [row for row in records.read_rows(run / "rollouts.jsonl") if row["outcome"] == "repaired"]
-    rows, policy = list(islice(repaired, 0, None, max(1, len(repaired) // n)))[:n], policy_of(run, adapter=None, rank=0)
+    rows, policy = repaired[:: max(1, len(repaired) // n)][:n], policy_of(run, adapter=None, rank=0)
     found: Row = {"prompts": len(rows)}
     whole: Row = {}
     for kind in ("reference", "draft", "revision"):

@@ -13,8 +13,6 @@ from analysis.figures import png, style
 from analysis.results import SIDES
 from records import Row
 
-_LABELS = {"forgetting": "forgetting", "near": "near forgetting", "far": "far forgetting"}
-
 
 def arrows(rows: Sequence[Row]) -> bytes:
     """A curve's dots grow with the varied number. A lone arm is an arrow from the base. Bars span the seeds' spread."""
@@ -23,13 +21,13 @@ def arrows(rows: Sequence[Row]) -> bytes:
     kinds = _kinds(rows)
     curves = {task: curves_of(rows, task) for task in tasks}
 
-    # Curves take their colours before lone arms, so that they keep them in a figure without those.
+    # Curves get their colours first, so that they have the same colours in a figure without the lone arms.
     along = [curve for of_task in curves.values() for curve in of_task.values() if len(curve) > 1]
     names = list(dict.fromkeys(row["curve"] for row in (*(curve[0] for curve in along), *rows)))
     values = sorted({row["value"] for curve in along for row in curve})
     sizes = {value: 4 + 9 * i / (len(values) - 1) for i, value in enumerate(values)}
 
-    # All panels share their scales, so that near and far can be compared by eye. One task's lie side by side.
+    # All panels share their scales, so that near and far can be compared by eye. For one task they form a row.
     panels = [(task, kind) for kind in kinds for task in tasks]
     columns = len(tasks) if len(tasks) > 1 else len(kinds)
     legend_columns = max(1, min(len(names) + 1, 30 * max(2, columns) // (max(map(len, names)) + 8)))
@@ -43,7 +41,7 @@ def arrows(rows: Sequence[Row]) -> bytes:
         if all(row.get(kind) is None for row in rows if row["task"] == task):
             axes.text(0.5, 0.5, f"no {kind} skills", transform=axes.transAxes, ha="center", color="0.4")
         axes.plot(0, 0, "k*", markersize=10)
-        axes.set_xlabel(f"{_LABELS[kind]} (points)")
+        axes.set_xlabel(f"{kind} forgetting (points)" if kind in SIDES else "forgetting (points)")
         axes.tick_params(labelbottom=True)
         axes.margins(0.08)
         axes.grid(color="0.93")
@@ -76,7 +74,7 @@ def _legends(figure: Figure, rows: Sequence[Row], names: list[str], columns: int
 
 
 def _kinds(rows: Sequence[Row]) -> list[str]:
-    """Near and far apart, where any skill is near. The whole as well, if some run does not tell them apart."""
+    """Show near and far forgetting if any skill is near. Add total forgetting if some run does not separate them."""
     if all(row.get("near") is None for row in rows):
         return ["forgetting"]
     undivided = any(row.get("near") is None and row.get("far") is None for row in rows)

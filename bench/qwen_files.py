@@ -68,7 +68,7 @@ _TEMPLATE = r"""
 {{- "<|im_start|>assistant\n" if add_generation_prompt }}
 """.strip()
 
-# All that is asked of the hub. No name is a pattern, so no weights can come with them.
+# The only files that we download from the hub. No name has a wildcard, so no weights are downloaded.
 _PUBLISHED = """config.json generation_config.json preprocessor_config.json chat_template.json
     tokenizer.json tokenizer_config.json vocab.json merges.txt""".split()
 
@@ -112,7 +112,7 @@ def make(folder: Path) -> Path:
 
 
 def find(given: Path | None, work: Path) -> Path:
-    """Qwen's files from a folder or from the hub. Failing both, our own, which are made under `work`."""
+    """Qwen's files from a folder or from the hub. If neither has them, make our own under `work`."""
     # A folder that the user names must be right.
     if given:
         if not (given / "config.json").is_file():

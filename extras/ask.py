@@ -55,7 +55,7 @@ def _own_question(run: Path, tasks: list[str], pictures: int) -> str:
 
 
 def _with_instruction(run: Path, tasks: list[str], question: str) -> str:
-    """The user's question, closed as the run's own were. One that asks for a box already is left as it is."""
+    """Add the instruction that ended the run's own questions, unless the question already asks for a box."""
     if BOX.search(question):
         return question
 
@@ -70,7 +70,7 @@ def _with_instruction(run: Path, tasks: list[str], question: str) -> str:
 
 
 def _load(run: Path, config: Row) -> "Policy":
-    """As the run loaded it, or as near to that as this machine comes."""
+    """Load the model as the run did, or in the most similar way that this machine allows."""
     from analysis.tokens import policy_of
     from loading import Hardware, this_hardware
 
@@ -80,7 +80,7 @@ def _load(run: Path, config: Row) -> "Policy":
     except UserError:
         best = this_hardware(Settings())
 
-    # The adapter was trained on the quantized weights, so those are kept. An Apple GPU is left to 16 bits.
+    # The adapter was trained on the quantized weights, so those are kept. An Apple GPU uses 16 bits instead.
     if best.device != used.device:
         hardware = best if best.device == "mps" else replace(best, quantize=used.quantize)
     elif (used.dtype, best.dtype) == ("bfloat16", "float16"):  # an older GPU than the run's
@@ -107,11 +107,11 @@ def main(
     Args:
         run: A finished run's folder.
         images: The pictures of one question.
-        question: What to ask; by default the task's own question. It gets the closing instruction of training.
+        question: What to ask; by default the task's own question. The instruction used in training is added.
         base: Show the untrained model's answer too.
-        task: Whose question to ask, if the run has several tasks that fit.
+        task: The task whose question is asked, if several of the run's tasks fit.
         temperature: 0 is greedy.
-        seed: Of sampling, at a temperature above 0.
+        seed: The seed for sampling, when the temperature is above 0.
     """
     # Refuse what cannot work, before the model loads.
     config = records.read_run(run)[0]

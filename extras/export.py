@@ -27,7 +27,7 @@ def targets(run: Path, folder: Path) -> None:
     datasets, parquet, arrow = (need(name, "datasets") for name in ("datasets", "pyarrow.parquet", "pyarrow"))
     rows, max_pixels = list(records.read_rows(run / "targets.jsonl")), records.read_run(run)[0]["max_pixels"]
     if not rows:
-        raise UserError(f"{run} has no targets. Those of redraft, rs, sft and answers can be exported.")
+        raise UserError(f"{run} has no targets. Only the methods redraft, rs, sft and answers write them.")
     text = datasets.Value("string")
     turns = datasets.List({"role": text, "content": datasets.List({"type": text, "text": text})})
     schema = datasets.Features(images=datasets.List(datasets.Image()), prompt=turns, completion=turns).arrow_schema
@@ -54,7 +54,7 @@ def main(what: Literal["targets", "merged"], run: Path, /, out: Path) -> None:
     """Export from a finished run.
 
     Args:
-        what: Its targets, for TRL and datasets; or its model, merged, for vLLM and lmms-eval.
+        what: `targets` writes a data set for TRL and datasets. `merged` writes a whole model for vLLM and lmms-eval.
         run: The run's folder.
         out: A new folder.
     """

@@ -31,7 +31,7 @@ def _backward(policy: Policy, number: int) -> float:
 
     total = 0.0
     for x, y in step.micro_batches([prompt for prompt, _ in batch], [policy.tokens(text) for _, text in batch]):
-        # Between a mean over tokens and one over responses, so that one-word answers are not drowned out.
+        # These weights lie between a mean over tokens and a mean over responses, so that one-word answers still count.
         weights = torch.tensor([len(ids) ** -0.5 / len(batch) for ids in y for _ in ids])
         loss = (surprise(policy, x, y) * weights).sum()
         loss.backward()
@@ -60,7 +60,7 @@ def main(steps: int = 3600, lr: float = 3e-3, out: Path = MINI, work: Path = Pat
     patches = rest.pop("model.visual.patch_embed.proj.weight")
     optimizers = {  # each with its share of the learning rate
         torch.optim.Muon(hidden, weight_decay=0.05, adjust_lr_fn="match_rms_adamw"): 1.0,
-        torch.optim.AdamW([patches], weight_decay=0.0): 0.2,  # more drowns small objects
+        torch.optim.AdamW([patches], weight_decay=0.0): 0.2,  # more makes it miss small objects
         torch.optim.AdamW(rest.values(), weight_decay=0.0, fused=True): 1.0,
     }
     parts, start = [model, *optimizers], 0

@@ -134,7 +134,7 @@ def attempt(rng: Random) -> Lesson:
 
 
 def imitate(rng: Random) -> Lesson:
-    """The references' voice, on request, so that SFT does not fail for lack of words."""
+    """Write like the references when asked to, so that SFT does not fail only because their words are new."""
     example = unrelated(rng, rng.choice(["clock", "jigsaw", "counting"]))
     return Prompt(example.images, example.question + AS_EXPERT), example.reference
 

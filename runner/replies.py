@@ -7,7 +7,7 @@ from typing import Any
 
 from terminal import UserError
 
-REFUSED = "refused by the server"  # for a cause that is none of those we know
+REFUSED = "refused by the server"  # when we do not recognise the cause
 _THOUGHTS_BEGIN = re.compile(r"<(?:think|thinking|thought)>|\[THINK\]|◁think▷|<\|channel\|>analysis", re.I)
 _THOUGHTS_END = re.compile(r"</(?:think|thinking|thought)>|\[/THINK\]|◁/think▷|<\|channel\|>final", re.I)
 _CHAT_MARKER = re.compile(r"<\|\w+\|>")
@@ -41,12 +41,12 @@ class Failure(UserError):
 
 
 def failure(error: Any, status: int, headers: Mapping[str, str]) -> Failure:
-    """From the `error` of a reply, which is an object or plain text. Inside a 200, its code stands for the status."""
+    """Read a reply's `error`, an object or plain text. If the HTTP status is 200, the error's code replaces it."""
     fields = error if isinstance(error, dict) else {"message": error}
     code, message = fields.get("code"), fields.get("message") or error
     cause = f"{message} ({code})" if isinstance(code, str) else str(message)
 
-    # An empty account also answers 429, and no wait will fill it.
+    # An account without credit also gets 429, and waiting does not help there.
     passing = status in (200, 408, 409, 429) or status >= 500
     passing &= code != "insufficient_quota"
 
@@ -57,7 +57,7 @@ def failure(error: Any, status: int, headers: Mapping[str, str]) -> Failure:
 
 
 def read(reply: dict[str, Any]) -> tuple[str, bool]:
-    """The text in a 200's body, and whether it ran into the length limit."""
+    """The text of a reply with status 200, and whether it ran into the length limit."""
     choice = (reply.get("choices") or [{}])[0]
     message, ending = choice.get("message") or {}, choice.get("finish_reason")
 
@@ -76,7 +76,7 @@ def read(reply: dict[str, Any]) -> tuple[str, bool]:
 
 
 def answer_in(text: str) -> str:
-    """Without a reasoning model's thoughts, which may lack either tag, and without leaked chat markers."""
+    """Remove leaked chat markers and a reasoning model's thoughts, whose opening or closing tag may be missing."""
     text = _THOUGHTS_END.split(text)[-1]
     text = _THOUGHTS_BEGIN.split(text)[0]
     return _CHAT_MARKER.sub("", text).strip()

@@ -32,7 +32,7 @@ def dial(rng: Random, turns: Sequence[float], height: int) -> Image:
 
 
 def where(seconds: int, per_numeral: int) -> str:
-    """Where a hand stands that takes `per_numeral` seconds to reach the next numeral."""
+    """Where a hand stands after `seconds`, if it needs `per_numeral` seconds from one numeral to the next."""
     passed, rest = divmod(seconds, per_numeral)
     low, high = passed % 12 or 12, passed % 12 + 1
     return f"lies between the {low} and the {high}" if rest else f"points straight at the {low}"

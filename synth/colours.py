@@ -39,18 +39,22 @@ def _colours(image: Image.Image, cells: tuple[int, int]) -> list[str]:
 
 
 def main_colours(tile: Image.Image) -> str:
-    """The colours that are there, which their average may not be."""
+    """The most common colours of a tile. Its average colour may be one that is nowhere in it."""
     (first, most), *others = Counter(_colours(tile, (8, 8))).most_common(2)
     return f"mostly {first} tones" if most >= 40 else f"{first} and {others[0][0]} tones"
 
 
+def facing_edges(left: Image.Image, right: Image.Image) -> tuple[Image.Image, Image.Image]:
+    """The thin strips that touch each other when two tiles lie side by side."""
+    width, height = left.size
+    strip = 1 + width // 40
+    return left.crop((width - strip, 0, width, height)), right.crop((0, 0, strip, height))
+
+
 def shared_colour(first: Image.Image, second: Image.Image, side_by_side: bool) -> str:
-    """The colour that most often faces itself across the seam of two tiles. Empty if none does."""
+    """The colour that is most often the same on both sides of the seam of two tiles. Empty if there is none."""
     if not side_by_side:
         first, second = (tile.transpose(Image.Transpose.TRANSPOSE) for tile in (first, second))
-    width, height = first.size
-    strip = 1 + width // 40
-    before = _colours(first.crop((width - strip, 0, width, height)), (1, 12))
-    after = _colours(second.crop((0, 0, strip, height)), (1, 12))
+    before, after = (_colours(edge, (1, 12)) for edge in facing_edges(first, second))
     shared = Counter(colour for colour, facing in zip(before, after) if colour == facing).most_common(1)
     return f"a stretch of {shared[0][0]}" if shared and shared[0][1] >= 2 else ""

@@ -21,7 +21,7 @@ PLACES = (
 
 
 def scatter(rng: Random, kinds: Sequence[tuple[str, str]], radius: float, height: int) -> tuple[Image, list[Point]]:
-    """One shape for each (colour, shape), none hiding another. Also their centres, as shares of width and height."""
+    """One shape for each (colour, shape), none hiding another. The centres are in shares of width and height."""
     canvas = Canvas(height, (rng.randint(235, 255),) * 3)
     centres: list[Point] = []
     while len(centres) < len(kinds):
@@ -66,7 +66,7 @@ def _cell(centre: Point) -> int:
 
 
 def _ranked(group: Sequence[int], centres: Sequence[Point]) -> list[tuple[int, str]]:
-    """The group from left to right or from the top down, whichever parts it more clearly, with words for each rank."""
+    """Order a group from left to right or from the top down, whichever has wider gaps, and name each rank."""
     if len(group) < 2:
         return [(i, "One") for i in group]
 
@@ -109,7 +109,7 @@ def _neighbour(centre: Point, others: Sequence[tuple[tuple[str, str], Point]], r
 
 
 def _plain_reference(rng: Random, things: str, centres: Sequence[Point]) -> str:
-    """The miniature's, which knows only the nine places."""
+    """The miniature's reference, which names only the nine places."""
     cells = sorted(map(_cell, centres))
     opening = rng.choice(
         ["Scan the image row by row for {}:", "List the {} from the top down:", "Here are all the {}:"]

@@ -12,7 +12,7 @@ from synth import QUADRANTS
 Seam = tuple[int, int]
 TOP, BOTTOM, LEFT, RIGHT = SEAMS = (0, 1), (2, 3), (0, 2), (1, 3)
 
-# Each place's step follows one seam, so the four steps go once round the picture: the seam, and that tile's border.
+# For each place: the seam that its step follows, and which border of its tile that is. They go once round the picture.
 _STEPS = ((TOP, "right"), (RIGHT, "bottom"), (LEFT, "top"), (BOTTOM, "left"))
 
 _PLACINGS = (

@@ -10,11 +10,11 @@ from PIL import Image, ImageOps
 from legacy import keep_released_names
 from synth import QUADRANTS, Problem, Slot, scenes
 from synth.canvas import WIDE
-from synth.colours import colour_name
+from synth.colours import colour_name, facing_edges
 from synth.derivation import derivation, matrix
 from wording.templates import question
 
-if TYPE_CHECKING:  # what reads photos is loaded only for a photo
+if TYPE_CHECKING:  # the code for photos is loaded only when there is a photo
     from synth.sightings import Box, Thing
 
 
@@ -69,17 +69,15 @@ def _central_part(picture: Image.Image, tile: Image.Image) -> "Box":
 
 
 def _plain_reference(rng: Random, tiles: Sequence[Image.Image], order: Sequence[int]) -> str:
-    """The miniature's, which knows only colours and places."""
+    """The miniature's reference, which names only colours and places."""
     looks = rng.choice(["is {} on average", "has an overall {} tone", "averages out to {}"])
     belongs = rng.choice(["and belongs at the", "and fits at the", "and sits in the"])
     steps = [rng.choice(["Compare the tiles and their borders.", "Place each tile, then check the seams."])]
     for number, tile in enumerate(tiles, 1):
         steps.append(f"Tile {number} {looks.format(colour_name(tile))} {belongs} {QUADRANTS[order.index(number)]}.")
     meets = rng.choice(["runs on into", "continues in"])
-    w, h = tiles[0].size
     for row, (left, right) in (("top", order[:2]), ("bottom", order[2:])):
-        a = colour_name(tiles[left - 1].crop((w - 1 - w // 40, 0, w, h)))
-        b = colour_name(tiles[right - 1].crop((0, 0, 1 + w // 40, h)))
+        a, b = map(colour_name, facing_edges(tiles[left - 1], tiles[right - 1]))
         steps.append(f"In the {row} row, the {a} right edge of Tile {left} {meets} the {b} left edge of Tile {right}.")
     steps.append(rng.choice(["The arrangement is therefore", "This restores the picture as", "The solved grid is"]))
     return " ".join(steps) + f" \\boxed{{{matrix(order)}}}."

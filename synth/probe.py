@@ -59,7 +59,7 @@ def direction(rng: Random, height: int) -> Question:
 
 
 def crops(rng: Random, height: int, corners: list[int]) -> tuple[Image, ...]:
-    """A quarter each of several unrelated scenes: no puzzle."""
+    """One quarter from each of several unrelated scenes, so they do not form a puzzle."""
     return tuple(jigsaw.quadrants(scenes.scene(rng, height), height)[corner] for corner in corners)
 
 

@@ -15,7 +15,7 @@ Box = tuple[float, float, float, float]  # left, top, right, bottom, as shares o
 _TILES: Sequence[Box] = [(x, y, x + 0.5, y + 0.5) for y in (0, 0.5) for x in (0, 0.5)]
 _GRID = 160  # cells along a tile's side, when an outline is filled in
 _VISIBLE = 0.01  # the least share of a tile that is worth naming: about one of Qwen's image tokens
-_WORDS = 11  # at most, on what one tile shows, so that a reference keeps within the question's 200
+_WORDS = 11  # the most that one tile gets, so that a reference stays within the question's limit of 200 words
 _REACH = 0.03  # how far a box must pass a seam to prove a cut that can be seen
 
 
@@ -71,7 +71,7 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
 
 
 def _portion(thing: Thing, tile: Box) -> str:
-    """The object, or which part of it the tile shows. A tenth of it may be missing unremarked."""
+    """The object, or which part of it the tile shows. An object that lacks a tenth or less counts as whole."""
     left, top, right, bottom = thing.box
     width, height = right - left, bottom - top
     row = _end((tile[1] - top) / height, (bottom - tile[3]) / height, "upper", "lower")
@@ -79,7 +79,7 @@ def _portion(thing: Thing, tile: Box) -> str:
     if not row and not column:
         return thing.name
 
-    # Only an end that a seam leaves is named. One that the frame leaves would point to the wrong place.
+    # Name the part only if a seam cut it off. If the photo's frame did, the name would point to the wrong tile.
     sides = ("lower" if tile[1] else "upper", "right" if tile[0] else "left")
     ends = [end for end in (row, column) if end in sides]
     return f"the {' '.join(ends)} part of {thing.name}" if ends else f"part of {thing.name}"

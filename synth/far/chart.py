@@ -10,7 +10,7 @@ _MONTHS = ("January", "February", "March", "April", "May", "June", "July", "Augu
 _SERIES = ("Leeds", "Lyon", "Porto", "Turin", "Ghent", "Bergen")
 _PAINTS = ((31, 90, 160), (235, 140, 50), (120, 180, 130), (150, 80, 140), (90, 90, 95))
 _LEFT, _RIGHT, _TOP, _BASE = 0.09, WIDE - 0.04, 0.15, 0.91
-_LINES = 20  # of the grid. Every bar ends on one, and every other one is labelled
+_LINES = 20  # grid lines. Every bar ends on a line, and every second line has a label
 
 
 def draw(rng: Random) -> Page:

@@ -34,7 +34,7 @@ def draw(rng: Random) -> Page:
 
 
 def _arrows(rng: Random, cells: dict[str, tuple[int, int]]) -> _Arrows:
-    """Between most neighbours. Diagonals all lean one way, so that no two arrows cross."""
+    """Arrows between most neighbours. Diagonals all lean one way, so that no two arrows cross."""
     steps = {(0, 1), (1, 0), (1, rng.choice([-1, 1]))}
     pairs = [
         (a, b) for a, b in combinations(cells, 2) if (cells[b][0] - cells[a][0], cells[b][1] - cells[a][1]) in steps

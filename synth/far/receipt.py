@@ -1,4 +1,4 @@
-"""A till receipt, as in DocVQA: like-named goods, like numbers, and a step of arithmetic."""
+"""A shop receipt, as in DocVQA: goods with similar names, similar numbers, and one step of arithmetic."""
 
 from itertools import product
 from random import Random
