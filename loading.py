@@ -78,7 +78,8 @@ def this_hardware(s: Settings) -> Hardware:
         remedy = _MAKE_ROOM if ran_out(error) else "An old GPU needs the CUDA 12.6 build, from pytorch.org."
         raise UserError(f"PyTorch cannot use this GPU: {error!s:.100}\n{remedy}") from None
 
-    if (s.quantize, hardware.quantize) == ("auto", "nf4") and _config(s.model)["model_type"].startswith("qwen3_5"):
+    by_default = (s.quantize, hardware.quantize) == ("auto", "nf4") and s.model != "auto"
+    if by_default and _config(s.model)["model_type"].startswith("qwen3_5"):
         say("Qwen3.5 is reported to lose much accuracy in 4 bits, so it stays in 16. --quantize nf4 overrides that.")
         return replace(hardware, quantize="none")
     return hardware

@@ -12,6 +12,7 @@ The equations are numbered as in the paper, "ReDraft, Don't Just Distill". x is 
 import argparse
 import random
 import re
+import sys
 from typing import Any, NamedTuple
 
 import peft
@@ -94,6 +95,7 @@ def is_right(example: Example, response: Response) -> bool:
 
 def load(name: str) -> tuple[Any, Any]:
     """The frozen model with a LoRA adapter on its language layers, and its processor."""
+    sys.modules["kernels"] = None  # type: ignore[assignment]  # or bitsandbytes would fetch code from the hub
     has_bfloat16 = torch.cuda.get_device_capability()[0] >= 8 if ON_GPU else torch.cpu._is_avx512_bf16_supported()
     dtype = torch.bfloat16 if has_bfloat16 else torch.float32
 

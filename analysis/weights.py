@@ -22,7 +22,7 @@ Update = dict[str, Factors]
 def module(key: str) -> str:
     """The same name for a matrix in an adapter and in an old or a new checkpoint: `layers.0.mlp.up_proj`."""
     return re.sub(
-        r"^(?:base_model\.|model\.|language_model\.)*|(?:\.lora_[AB])?\.weight$|(?<=\.)vision_model\.", "", key
+        r"^(?:base_model\.|model\.|language_model\.)*|(?:\.lora_[AB])?\.weight$|(?<=tower\.)vision_model\.", "", key
     )
 
 

@@ -150,12 +150,12 @@ def operations(policy: Policy) -> Row:
     def in_a_step(context: AbstractContextManager) -> int:
         counts = []
         with torch.no_grad(), context:
-            for steps in (1, 2):  # the difference leaves out what `generate` does only once
+            for steps in (1, 1, 2):  # after a warm-up, the difference leaves out what `generate` does only once
                 batch = prefill(policy, [Prompt((), "Hello.")] * 2)
                 with _Counting() as counting:
                     policy._decode(batch, policy.settings.temperature, steps)
                 counts.append(counting.count)
-        return counts[1] - counts[0]
+        return counts[2] - counts[1]
 
     return {
         "operations_base": in_a_step(policy.base()),

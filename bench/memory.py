@@ -124,8 +124,7 @@ def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
     with LiveTensors(policy.device, hollow) as training:
         surprise(policy, [examples[0].prompt], [policy.tokens(examples[0].reference)]).mean().backward()
     with LiveTensors(policy.device, hollow) as seeing, torch.no_grad():
-        inputs = policy.inputs([examples[0].prompt])
-        policy.core.get_image_features(inputs["pixel_values"], inputs["image_grid_thw"])
+        policy.inputs([examples[0].prompt])
     details = {
         "training_example_gb": round(training.moved / 1e9),
         "tower_attention_calls": seeing.attentions,

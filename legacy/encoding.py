@@ -19,7 +19,7 @@ def encode(
     to_continue: bool = False,
 ) -> tuple[Tensor, ...]:
     """Ids and mask (batch, length), positions (3, batch, length) and embeddings (batch, length, hidden)."""
-    inputs = self.inputs(prompts, responses, max_pixels, to_continue, reuse=False)
+    inputs = self.inputs(prompts, responses, max_pixels, to_continue, keep_pixels=True)
     ids = inputs["input_ids"]
     embeds = self.core.get_input_embeddings()(ids)
     if "pixel_values" in inputs:

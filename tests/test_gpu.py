@@ -205,7 +205,7 @@ def test_sampling_with_no_room_at_all_gives_the_remedy():
 
 
 def on_the_cpu(inputs):
-    return inputs | {"pixel_values": inputs["pixel_values"].cpu()}
+    return inputs | {"position_ids": inputs["position_ids"].cpu()}
 
 
 @pytest.mark.parametrize(
@@ -215,7 +215,7 @@ def on_the_cpu(inputs):
         (Model, "inputs", lambda *args, real=Model.inputs, **options: on_the_cpu(real(*args, **options))),
         (objectives, "in_slices", lambda policy, loss, hidden, ids: loss(hidden, ids.cpu())),
     ],
-    ids=["banned ids", "pixels", "targets"],
+    ids=["banned ids", "positions", "targets"],
 )
 def test_a_tensor_that_is_left_on_the_cpu_fails_the_run(tmp_path, monkeypatch, place, name, mistake):
     monkeypatch.setattr(place, name, mistake)

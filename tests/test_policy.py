@@ -184,7 +184,7 @@ def test_dropout_is_off_in_sampling_and_on_in_training(qwen):
 
 
 def test_a_zero_adapter_is_skipped(qwen):
-    policy, calls = load(qwen, trained=False), []
+    policy, calls = load(qwen, trained=False, fast_lora=False), []
     policy.core.visual.merger.mlp[0].lora_A.default.register_forward_hook(lambda *_: calls.append(1))
     policy.generate(PROMPTS, 0, temperature=0)
     assert not calls and gradient_of(policy).any() and calls
@@ -238,7 +238,7 @@ def test_sft_in_nf4_lowers_the_loss_and_plain_peft_loads_the_adapter(qwen_files,
 
 def test_opsd_and_grpo_take_steps_in_nf4(qwen, tmp_path, monkeypatch):
     verdicts = cycle([True, False, False])  # random weights are never right
-    monkeypatch.setattr("tasks.Example.accepts", lambda self, text: next(verdicts))
+    monkeypatch.setattr("tasks.Example.is_solved_by", lambda self, text: next(verdicts))
     for method in ("opsd", "grpo"):
         metrics = run(tmp_path / method, TINY, "--n 2 --batch 1 --lr 1e-2 --method", method, "--model", qwen)
         assert all(row["gradient_norm"] > 0 for row in read(tmp_path / method / "log.jsonl"))

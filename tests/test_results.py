@@ -73,7 +73,7 @@ def test_the_block_for_a_report_has_the_figures_and_nothing_private(tmp_path, ca
 
     capsys.readouterr()
     runner.show_results(tmp_path / "run")
-    block = capsys.readouterr().out.split("For a bug report")[1].split("\n\n")[0]
+    block = capsys.readouterr().out.split("To report a bug")[1].split("\n\n")[0]
     assert f"gain, counting: {metrics['tasks']['counting']['gain']:.1f}" in block
     assert all(word in block for word in ("peak memory", "time: ", "yield, counting: Z", "forgetting: ", "torch 2."))
     for private in ("secret", str(tmp_path), str(ROOT), f" {getpass.getuser()} ", f" {socket.gethostname()} "):
