@@ -93,7 +93,7 @@ def test_a_draft_that_was_cut_off_has_failed_whatever_it_boxed():
         (BAD, "\\boxed{3}", "bare answer"),
         (f"Wait, I missed one. {BAD}", f"Wait, I missed one. {GOOD}", "repaired"),
         (BAD, f"Wait, I missed one. {GOOD}", "mentions the reference or draft"),
-        (BAD, f"Say your answer again. {GOOD}", "echoes the request"),
+        (BAD, f"That is not right. {GOOD}", "echoes the request"),
     ],
 )
 def test_filters_judge_a_revision_against_its_draft_and_the_paper_has_none(draft, revision, expected):

@@ -167,7 +167,7 @@ def test_a_row_that_is_not_finite_is_dropped_and_counted_and_many_stop_the_run(t
 
 def test_every_burst_draws_numbers_of_its_own():
     policy = load("mini", False, sample_batch=1, max_new_tokens=6, max_pixels=6144)
-    assert len({r.ids for r in policy.generate(PROMPTS[:1], 0, 4, temperature=5)}) == 4
+    assert len({r.ids for r in policy.generate(PROMPTS[:1], 0, 4, temperature=5.0)}) == 4
 
 
 def test_a_row_is_sized_with_its_response():

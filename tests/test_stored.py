@@ -116,7 +116,12 @@ def test_defaults_change_only_with_the_format():
         later = EARLIER_DEFAULTS[2] if format < 3 else ()  # settings that these formats did not have
         found[format] = records.digest([{name: s[name] for name in s if name not in later} for s in both])
     found["smol"] = records.digest(asdict(settings.defaults_for(settings.SMOL)))
-    assert found == {1: "5596519f0f1540ef632f5d8a", 2: "9f08998aec870c947bd57948"}
+    assert found == {
+        1: "5596519f0f1540ef632f5d8a",
+        2: "9f08998aec870c947bd57948",
+        3: "8ef7b6e8f63801b57e0e8bd6",
+        "smol": "bf4c6550c3ab2f9b70f633b3",
+    }
 
 
 def test_a_later_format_is_refused(tmp_path):
