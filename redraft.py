@@ -75,7 +75,7 @@ def collect(
     if filtered is None:
         filtered = getattr(getattr(policy, "settings", None), "filters", True)
 
-    # Step 1. Sample one draft for each prompt: y ~ π(· | x).
+    # Step 1. Sample one draft for each prompt: ŷ ~ π(· | x).
     drafts = policy.sample([example.prompt for example in examples], "draft")
 
     # Step 2 (Eq. 5). Keep the drafts that the verifier accepts. Each is the best target there is, but they are rare.
@@ -87,7 +87,7 @@ def collect(
     for attempt in range(1, attempts + 1):
         failed = [rollout for rollout in rollouts if rollout.reason]
 
-        # Step 3 (Eq. 7). Revise each failed draft with the reference y* in view: y' ~ π(· | x, y*, y).
+        # Step 3 (Eq. 7). Revise each failed draft with the reference y* in view: ỹ ~ π(· | x, y*, ŷ).
         requests = [rollout.example.revision_prompt(rollout.draft, templates) for rollout in failed]
         revisions = reviser.sample(requests, f"revise {attempt}")
 
