@@ -156,6 +156,7 @@ _MOVED = {
     },
     "train": {"legacy.run": "Run", "runner.folder": "resolve"},
     "verifiers": {"wording.spelling": "STYLE UNITS TENS NUMBERS SPELT"},
+    "wording.cells": {"sources.layouts": "read_reply"},
     "wording.contradictions": {f"wording.contradictions.{task}": f"{task}_contradicts" for task in _DRAWN},
     "wording.spelling": {"verifiers": "last_box"},
 }

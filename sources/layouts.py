@@ -23,6 +23,7 @@ from tasks import TASKS
 from terminal import UserError, say
 from verifiers import last_box
 from wording import cells, columns
+from wording.answers import EITHER
 from wording.cells import spelling
 from wording.spelling import BOX, MAX_BOX
 
@@ -266,7 +267,7 @@ def _one_answer(r: _Reading, listed: list[Any]) -> Any:
         return listed[0]
     if not cells.lists_texts(listed):
         return listed  # to be refused: numbers may be one answer or several
-    return (", " if r.options else cells.EITHER).join(filter(None, texts))
+    return (", " if r.options else EITHER).join(filter(None, texts))
 
 
 def _replies(r: _Reading) -> None:
@@ -276,18 +277,24 @@ def _replies(r: _Reading) -> None:
 
     r.replies = {column: cells.text_of(r.cells[column]) for column in columns.REPLY if column in r.cells} | r.replies
     for column in sorted(r.replies, key=lambda column: column not in columns.ANSWER):
-        reasoning = cells.with_marked_answer(r.replies[column])
-        answer = last_box(reasoning)
+        answer, reasoning = read_reply(r.replies[column])
         if answer is None and _is_whole_answer(r, reasoning):
             answer, reasoning = reasoning, ""
-        elif answer is not None and not cells.has_reasoning(reasoning, answer):
-            reasoning = ""
         if r.answer is None:
-            r.answer = (answer or "").strip() or None
+            r.answer = answer or None
             r.uses["answer"][column] = None
         elif reasoning:  # with no need to guess at the answer from its last line
             reasoning = cells.with_box(r.replies[column])
         _take_reference(r, column, reasoning)
+
+
+def read_reply(reply: str) -> tuple[str | None, str]:
+    """The answer that a reply marks, if any. Also the reply as a reference, if it holds more than that answer."""
+    reply = cells.with_marked_answer(reply)
+    answer = last_box(reply)
+    if answer is None:
+        return None, reply
+    return answer.strip(), reply if cells.has_reasoning(reply, answer) else ""
 
 
 def _take_reference(r: _Reading, column: str, text: str) -> None:
@@ -329,7 +336,7 @@ def _reason_to_leave_out(r: _Reading) -> str | None:
 
     # An answer is short, unless it is one of the options.
     answer = spelling(r.answer)
-    first = answer.partition(cells.EITHER)[0]
+    first = answer.partition(EITHER)[0]
     is_an_option = r.options or cells.leading_letter(first)[1].rstrip(".") in r.question
     if r.task == "custom" and not is_an_option and (len(answer) >= MAX_BOX or cells.is_sentence(first)):
         return f"their answers are sentences, which no short box can match, or are over the {MAX_BOX}-character limit"

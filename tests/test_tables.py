@@ -21,7 +21,7 @@ import pandas
 import pyarrow
 import pyarrow.parquet
 import pytest
-from conftest import ROOT, argv, read
+from conftest import ROOT, argv, read, run
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -563,6 +563,13 @@ def test_named_columns_replace_the_usual_ones(folder, capsys, format):
 def test_a_mistake_in_the_flag_is_named(pairs, message):
     with pytest.raises(UserError, match=message):
         sides(CASES / "price/t.csv" if "Why" not in pairs else CASES / "boolean-answer/t.jsonl", columns=pairs.split())
+
+
+def test_train_takes_the_flag(folder):
+    rows = [{"Foto": f"{i}.png", "Frage": DOTS, "Lösung": i} for i in range(6)]
+    flags = "--task counting --method sft --eval-n 2 --columns image=Foto question=Frage answer=Lösung --data"
+    run(folder / "run", flags, save(folder, rows, "csv"))
+    assert len(read(folder / "run/targets.jsonl")) == 4
 
 
 def test_a_named_column_of_class_labels(folder):

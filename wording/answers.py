@@ -6,6 +6,7 @@ from decimal import Decimal
 from wording.quantities import formula, split_unit, value_of
 from wording.spelling import plain
 
+EITHER = "<OR>"  # between the accepted answers of one question, as MM-Vet writes them
 _MAX_QUESTION = 20_000  # characters searched for options, from the end
 _PREAMBLE = re.compile(r"(?i)^\**(?:the )?(?:final |correct )?(?:answer|option|choice)(?: is:?|:)\** +")
 _NAME = re.compile(r"^[^\d=<>≤≥+/^!,-]+\d? ?= ?(?=[^=]+$)")  # "w = 9", "m∠1 = 65"
@@ -36,7 +37,11 @@ def same_answer(said: str, answer: str, question: str = "") -> bool:
     [True, True, True, False, False]
     >>> [same_answer(said, "AC", "Which? (A) oak (B) elm (C) ash") for said in ("A, C", "C and A", "A", "ABC")]
     [True, True, False, False]
+    >>> [same_answer(said, "red<OR>dark red") for said in ("Red", "dark red", "dark")]
+    [True, True, False]
     """
+    if EITHER in answer:
+        return any(same_answer(said, accepted, question) for accepted in answer.split(EITHER))
     said = _PREAMBLE.sub("", formula(said).strip())
     answer = formula(answer)
     options = _options(question)

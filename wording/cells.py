@@ -10,6 +10,7 @@ from contextlib import suppress
 from itertools import combinations, count
 from typing import Any
 
+from legacy import keep_released_names
 from terminal import UserError
 from wording.columns import ROLES, keyword
 from wording.spelling import BOX
@@ -48,7 +49,6 @@ def without_exponent(text: str) -> str:
 
 # Lists
 
-EITHER = "<OR>"  # between the accepted answers of one question, as MM-Vet writes them
 _LITERAL = re.compile(
     r"""
     ( '(?:[^'\\]|\\.)*+'? | "(?:[^"\\]|\\.)*+"? | \} )  # a string, or the end of an object
@@ -376,3 +376,6 @@ def has_reasoning(reply: str, answer: str) -> bool:
     """Whether a reply holds more than the answer in its box."""
     rest = _CLOSING_LINE.sub("", BOX.sub("", reply).replace(answer + "}", "?"))
     return bool(re.search(r"\w", rest))
+
+
+keep_released_names(__name__)

@@ -5,7 +5,6 @@ import shlex
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
 from typing import Any
 
 from terminal import UserError, say
@@ -46,7 +45,6 @@ SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "tes
 SPLITS |= dict.fromkeys(("validation", "valid", "val", "dev", "eval"), "validation")
 
 
-@lru_cache(1024)
 def column_key(column: str) -> str:
     """
     >>> column_key(" File Name")
