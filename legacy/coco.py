@@ -4,12 +4,10 @@ import json
 from collections import defaultdict
 from pathlib import Path
 
+from sources.coco import PLURALS as PLURALS
 from sources.tables import Rows
 from terminal import UserError
 from wording.files import read_text
-
-PLURALS = {"person": "people", "mouse": "computer mice", "knife": "knives", "sheep": "sheep", "skis": "pairs of skis"}
-PLURALS |= {"scissors": "pairs of scissors", "broccoli": "pieces of broccoli"}
 
 
 def counts(path: Path) -> Rows | None:

@@ -22,11 +22,12 @@ from records import Row, T
 from settings import Settings
 from sources import public
 from sources.downloads import Links, download
+from sources.examples import task_reference
 from sources.image_cells import images_of
 from sources.images import decode, open_image
 from sources.splits import Keyed, split
 from sources.tables import Rows, at, read_table
-from synth import clock, counting, jigsaw
+from synth import clock
 from tasks import TASKS, Example
 from terminal import UserError
 from verifiers import last_box
@@ -126,19 +127,9 @@ def complete(example: Example, row: Row, cache: Path) -> tuple[Example, list[str
 
 
 def computed_reference(example: Example, row: Row, images: Sequence[Image.Image]) -> str:
-    rng, answer = Random(example.id), example.answer
-    if example.task == "clock":
-        return clock.reference(rng, answer)
-    if example.task == "jigsaw":
-        return jigsaw.reference(rng, images, [int(tile) for tile in re.findall(r"\d", answer)], plain=True)
-    if example.task != "counting":
-        return ""
-    centres, (width, height) = row.get("centres", []), images[0].size
-    if isinstance(points := row.get("points"), dict):
-        centres = [(x / width, y / height) for x, y in zip(points.get("x") or [], points.get("y") or [])]
-    if len(centres) == int(answer) and "label" in row:
-        return counting.reference(rng, row["label"], centres, plain=True)
-    return f"Going over the image and counting each one gives {answer}.\n\\boxed{{{answer}}}"
+    if example.task == "clock":  # it describes the dial that we draw, whatever the question
+        return clock.reference(Random(example.id), example.answer)
+    return task_reference(example, row, images[0].size, images, plain=True)
 
 
 def open_as_released(source: Path | Image.Image) -> Image.Image:

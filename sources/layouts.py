@@ -76,7 +76,7 @@ def plain_rows(
     `pairs` are those of --columns, and `write` is as for `image_sources`.
     """
     names = columns.Names(pairs)
-    plain = list(read_rows(source, tables, task, cache, names, write))
+    plain = [row for path, rows in tables for row in read_rows(source, path, rows, task, cache, names, write)]
 
     # A table whose rows were all left out for their content has not shown what its columns are for.
     if any(row.get("skip", _NO_IMAGE) == _NO_IMAGE for _, row in plain):
@@ -88,18 +88,16 @@ def plain_rows(
 
 
 def read_rows(
-    source: Path, tables: Iterable[tuple[Path, Rows]], task: str, cache: Path, names: columns.Names, write: bool
+    source: Path, path: Path, rows: Rows, task: str, cache: Path, names: columns.Names, write: bool = True
 ) -> Rows:
     """Row by row, without what only the whole table can tell."""
-    for path, rows in tables:
-        split = None if path == source else split_of(path, source)
-        sources = partial(image_sources, folder=path.parent, cache=cache, write=write)
-        rows = _single_questions(rows, names)
-        for where, row in standard_clocks(rows) if task == "clock" else rows:
-            if set(row) != {"skip"}:
-                with at(where):
-                    row = _plain_row(_Reading(task, path.parent, split, row, names.uses), sources)
-            yield where, {key: value for key, value in row.items() if value is not None}
+    split = split_of(path, source)
+    rows = _single_questions(rows, names)
+    for where, row in standard_clocks(rows) if task == "clock" else rows:
+        if set(row) != {"skip"}:
+            with at(where):
+                row = _plain_row(_Reading(task, path.parent, split, row, names.uses), cache, write)
+        yield where, {key: value for key, value in row.items() if value is not None}
 
 
 def _asks_itself(task: str, found: Container[str]) -> bool:
@@ -111,8 +109,8 @@ def _single_questions(rows: Rows, names: columns.Names) -> Rows:
     """Under our names for the columns. The Cauldron's `texts` are separate questions about a row's images."""
     for where, row in rows:
         row = names.rename(row)
-        texts = cells.written_out(row.get("texts"))
-        pairs = [pair for pair in texts if isinstance(pair, dict) and "user" in pair] if isinstance(texts, list) else []
+        texts = cells.as_list(cells.written_out(row.get("texts")))
+        pairs = [pair for pair in texts if isinstance(pair, dict) and "user" in pair]
         if not pairs:
             yield where, row
         for pair in pairs:
@@ -122,11 +120,11 @@ def _single_questions(rows: Rows, names: columns.Names) -> Rows:
             yield where, row | {"texts": {"user": pair["user"], "assistant": reply}}
 
 
-def _plain_row(r: _Reading, sources: Callable[..., list[Path | str]]) -> Row:
+def _plain_row(r: _Reading, cache: Path, write: bool) -> Row:
     # A row that data_gen.py wrote is plain already, and stays as it is to the letter.
     if set(r.cells) | {"reference"} == _OWN_COLUMNS and BOX.search(str(r.cells["question"])):
         row = {column: r.take(column, column) for column in r.cells if column != "images"}
-        return row | {"images": sources([r.take("image", "images")]), "split": r.split}
+        return row | {"images": image_sources([r.take("image", "images")], r.folder, cache, write), "split": r.split}
 
     for step in (_split, _images, _chat, _question, _image_name, _options, _answer, _replies):
         step(r)
@@ -135,7 +133,7 @@ def _plain_row(r: _Reading, sources: Callable[..., list[Path | str]]) -> Row:
     if len(r.question) + len(r.reference) > MAX_ROW:
         raise UserError(f"the row is over the limit of {MAX_ROW:,} characters")
 
-    images = sources(r.images)
+    images = image_sources(r.images, r.folder, cache, write)
     row = {"images": images, "question": _whole_question(r, len(images)), "answer": r.answer, "reference": r.reference}
     row |= {"options": r.options or None, "split": r.split}
     row |= {column: r.take(column, column) for column in ("id", "image_sha256")}
@@ -224,7 +222,7 @@ def _options(r: _Reading) -> None:
         cell = cell["text"] if isinstance(cell.get("text"), list) else [cell[key] for key in sorted(cell, key=str)]
     elif cell is None:
         cell = [r.take("options", column) for column in columns.option_columns(r.cells)]
-    texts = [cells.content_text(option, []) for option in (cell if isinstance(cell, list) else [cell])]
+    texts = [cells.content_text(option, []) for option in cells.as_list(cell)]
     if len(texts) > len(ascii_uppercase):
         raise UserError(f"the row has {len(texts)} options, and the limit is {len(ascii_uppercase)}")
     r.options = {letter: text for letter, text in zip(ascii_uppercase, texts) if text}
@@ -250,14 +248,14 @@ def _answer(r: _Reading) -> None:
     if r.task != "jigsaw" and (cells.lists_texts(answer) or isinstance(answer, list)):
         answer = _one_answer(r, cells.written_out(answer))
 
-    if isinstance(answer, str):
-        if cells.NO_VALUE.fullmatch(answer):
-            raise UserError(f"the row has no answer, only {answer}")
-        answer = cells.without_exponent(answer)
-    if isinstance(answer, str) and re.search(r"<answer>|</think>|\\boxed|\n#### ", answer, re.IGNORECASE):
+    if not isinstance(answer, str):
+        r.answer = answer
+    elif cells.NO_VALUE.fullmatch(answer):
+        raise UserError(f"the row has no answer, only {answer}")
+    elif re.search(r"<answer>|</think>|\\boxed|\n#### ", answer, re.IGNORECASE):
         r.replies = {column: answer} | r.replies
     else:
-        r.answer = answer
+        r.answer = cells.without_exponent(answer)
 
 
 def _one_answer(r: _Reading, listed: list[Any]) -> Any:
@@ -381,8 +379,8 @@ def _letter_answers(rows: Sequence[tuple[str, Row]], task: str, column: str) -> 
     """
     letters = {name: [way(spelling(row["answer"]), row["options"]) for _, row in rows] for name, way in _WAYS.items()}
     fits = {name: sum(map(bool, found)) for name, found in letters.items()}
-    best, *others = [name for name in fits if fits[name] == max(fits.values())]
-    rivals = [name for name in others if letters[name] != letters[best]]
+    best = max(fits, key=lambda name: fits[name])
+    rivals = [name for name in fits if fits[name] == fits[best] and letters[name] != letters[best]]
 
     # Text could be either. Of the two indexes, the name of the first option's column tells, as option1 does.
     if best == "an index from 0":

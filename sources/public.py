@@ -1,17 +1,16 @@
 """The paper's public sources of training data, each as the rows of an ordinary table."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from legacy import keep_released_names
-from records import Row
 from sources.images import find_photos
+from sources.tables import Rows
 from terminal import UserError, need
 from wording.templates import question
 
-_Rows = Iterator[tuple[str, Row]]  # as in sources/tables.py, which is loaded only for a table
 HUB = {  # ids move; --hub NAME=ID replaces one
     "pixmo": "allenai/pixmo-count",
     "clocks": "migonsa/analog_clocks_combinations_for_finetuning",
@@ -47,12 +46,12 @@ def load(name: str, overrides: Sequence[str], split: str, config: str | None = N
         raise UserError(f"cannot load {name} from {source} ({error!r:.200}). {remedy}") from None
 
 
-def hub_rows(name: str, overrides: Sequence[str]) -> _Rows:
+def hub_rows(name: str, overrides: Sequence[str]) -> Rows:
     for number, row in enumerate(load(name, overrides, "train"), 1):
         yield f"{name}, row {number}", row
 
 
-def standard_clocks(rows: _Rows) -> _Rows:
+def standard_clocks(rows: Rows) -> Rows:
     """The analog clocks set mixes in distorted faces, and its own question asks for no box. Other tables pass."""
     for where, row in rows:
         if "type" not in row or "question" not in row or "reference" in row:
@@ -63,7 +62,7 @@ def standard_clocks(rows: _Rows) -> _Rows:
             yield where, {"skip": "their type is not base (for a table of your own, pass --columns type=)"}
 
 
-def clock_files(folder: Path) -> _Rows:
+def clock_files(folder: Path) -> Rows:
     for path in find_photos(folder):
         if time := re.fullmatch(r"(\d\d?)_(\d\d)_(\d\d)", path.stem):
             yield str(path), {"image": path.absolute(), "answer": ":".join(time.groups())}

@@ -78,6 +78,10 @@ def written_out(cell: Any) -> Any:
     return cell
 
 
+def as_list(cell: Any) -> list[Any]:
+    return cell if isinstance(cell, list) else [cell]
+
+
 def lists_texts(cell: Any) -> bool:
     return bool(re.match(r"\[\s*['\"]", str(cell))) and isinstance(written_out(cell), list)
 
@@ -98,7 +102,7 @@ def turns(column: str, chat: Any) -> Iterator[tuple[str | None, Any]]:
     """The role and the content of each turn. An unknown role is None."""
     if isinstance(chat, dict) and all(isinstance(values, list) for values in chat.values()):
         chat = [dict(zip(chat, values)) for values in zip(*chat.values())]  # as `datasets` stores a sequence
-    for turn in chat if isinstance(chat, list) else [chat]:
+    for turn in as_list(chat):
         turn = {str(key).lower(): value for key, value in turn.items()} if isinstance(turn, dict) else {}
         if role := turn.get("role") or turn.get("from"):
             content = turn.get("content", turn.get("value"))
@@ -114,7 +118,7 @@ def turns(column: str, chat: Any) -> Iterator[tuple[str | None, Any]]:
 def content_text(content: Any, shown: list[Any]) -> str:
     """The text of a turn, which may be a list of items. The images that they name are added to `shown`."""
     pieces = []
-    for item in content if isinstance(content, list) else [content]:
+    for item in as_list(content):
         if not isinstance(item, dict):
             pieces.append(spelling(item))
         elif item.get("text"):
