@@ -137,7 +137,7 @@ _MOVED = {
     "sources.drawn": {"sources.photos": "cut_photos"},
     "sources.examples": {
         "legacy.examples": "rows_of computed_reference complete naming",
-        "sources.image_cells": "find",
+        "sources.image_cells": "find images_of",
     },
     "sources.public": {"sources.coco": "coco=counts PLURALS", "sources.downloads": "download MAX_DOWNLOAD"},
     "sources.retention": {

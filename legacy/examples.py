@@ -70,15 +70,15 @@ def _read(s: Settings, task: str, source: Path, limit: int, links: Links, sample
         Random(s.data_seed).shuffle(candidates)
 
     # The cache has a verdict on each link that the run asked for, except those that failed for the moment.
-    verdicts = {id(row): _verdict(row, links.cache) for example, row in candidates if not example.images}
-    cache_is_there = any(path.exists() for path in verdicts.values())
+    cache_is_there = any(_verdict(row, links.cache).exists() for example, row in candidates if not example.images)
 
     usable: list[Keyed] = []
     for example, row in candidates:
         if len(usable) == limit:
             break
         with suppress(UserError):
-            if verdict := verdicts.get(id(row)):
+            if not example.images:
+                verdict = _verdict(row, links.cache)
                 if cache_is_there and (not verdict.exists() or records.read_json(verdict)):
                     continue
                 path = verdict.with_suffix("")

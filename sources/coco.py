@@ -217,8 +217,10 @@ def _image_folder(path: Path, files: Sequence[str]) -> Path | None:
     """Beside the file, or where COCO's own layout puts it: the first place that holds some of the images."""
     split = path.stem.removeprefix("instances_")
     places = [path.parent / up / name for up in (".", "..") for name in (split, f"images/{split}", "images", ".")]
-    holding = (place for place in places if any(os.path.isfile(place / file) for file in files[:100]))
-    return next(holding, None)
+    for place in places:
+        if any(os.path.isfile(place / file) for file in files[:100]):
+            return place
+    return None
 
 
 def _distinct(notes: Sequence[_Note]) -> list[_Note]:

@@ -14,6 +14,7 @@ from records import Row
 from terminal import UserError
 from wording.cells import written_out
 
+EMBEDDED = "embedded"  # the folder of the cache that holds the images which came out of tables
 _LINK = re.compile(r"[a-z0-9]{2,5}://", re.IGNORECASE)
 _BASE64 = re.compile(r"data:[^,]{0,80};base64,|(?=[A-Za-z0-9+/\s]{80,}+=*$)(?=/9j/|iVBOR|R0lGOD|UklGR|Qk|SUkq|TU0A)")
 
@@ -26,7 +27,7 @@ def image_sources(cells: Sequence[Any], folder: Path, cache: Path, write: bool =
     sources: list[Path | str] = []
     for image in (image for cell in cells for image in _images_in(cell, folder)):
         if isinstance(image, bytes):
-            data, image = image, embedded(cache) / hashlib.sha256(image).hexdigest()[:24]
+            data, image = image, cache / EMBEDDED / hashlib.sha256(image).hexdigest()[:24]
             if write and not image.exists():
                 with records.atomically(image) as partial:
                     partial.write_bytes(data)
@@ -38,10 +39,6 @@ def images_of(row: Row, folder: Path, cache: Path) -> list[Path]:
     """For tables whose links are not fetched."""
     cell = row.get("images") or row.get("image") or []
     return [Path(image) for image in image_sources([cell], folder, cache)]
-
-
-def embedded(cache: Path) -> Path:
-    return cache / "embedded"
 
 
 def _images_in(cell: Any, folder: Path) -> Sequence[Path | str | bytes]:

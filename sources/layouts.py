@@ -126,7 +126,7 @@ def _plain_row(r: _Reading, cache: Path, write: bool) -> Row:
         row = {column: r.take(column, column) for column in r.cells if column != "images"}
         return row | {"images": image_sources([r.take("image", "images")], r.folder, cache, write), "split": r.split}
 
-    for step in (_split, _images, _chat, _question, _image_name, _options, _answer, _replies):
+    for step in (_split, _images, _chat, _question, _named_images, _options, _answer, _replies):
         step(r)
     if reason := _reason_to_leave_out(r):
         return {"skip": reason}
@@ -200,15 +200,13 @@ def _question(r: _Reading) -> None:
         r.question += "\n" + r.text("question", "input")
     r.system = r.system or r.text("question", "system")
 
-    # Qwen-VL and ms-swift may name an image within the question, as <img>a.png</img>.
+
+def _named_images(r: _Reading) -> None:
+    """Qwen-VL and ms-swift may write <img>a.png</img> in the question. The column image_name is the last resort."""
     r.question, named = cells.inline_images(r.question)
     if named and not r.images:
         r.images = [named]
         r.uses["image"] |= r.uses["question"]
-
-
-def _image_name(r: _Reading) -> None:
-    """After every other way to give an image."""
     if not r.images and columns.IMAGE_NAME in r.cells:
         r.images = [r.take("image", columns.IMAGE_NAME)]
 
@@ -358,7 +356,7 @@ def _whole_question(r: _Reading, images: int) -> str:
             lines.append(cells.without_image_tags(f"{letter}. {text}", max(images, 2)))
     if r.options and r.task in _DRAWN_TASKS:
         lines.append("Give the option's text, not its letter.")
-    return "\n".join(line for line in lines if line)
+    return "\n".join(filter(None, lines))
 
 
 # Multiple choice: "2" may be an option's text or its place, and only the whole table can tell.
