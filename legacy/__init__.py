@@ -152,6 +152,7 @@ _MOVED = {
         "synth": "QUADRANTS",
         "synth.jigsaw": "jigsaw_in_words=in_words",
         "wording.chat": "inert Sampler",
+        "wording.contradictions": "clock_contradicts counting_contradicts jigsaw_contradicts",
         "wording.templates": "PROMPTS BUNDLED FIELD FIELDS question",
     },
     "train": {"legacy.run": "Run", "runner.folder": "resolve"},
