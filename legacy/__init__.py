@@ -135,7 +135,7 @@ _MOVED = {
     "sources.drawn": {"sources.photos": "cut_photos"},
     "sources.examples": {
         "legacy.examples": "rows_of computed_reference complete naming",
-        "sources.image_cells": "find",
+        "sources.image_cells": "find images_of",
     },
     "sources.public": {"sources.coco": "coco=counts PLURALS", "sources.downloads": "download MAX_DOWNLOAD"},
     "sources.retention": {
@@ -155,6 +155,7 @@ _MOVED = {
     },
     "train": {"legacy.run": "Run", "runner.folder": "resolve"},
     "verifiers": {"wording.spelling": "STYLE UNITS TENS NUMBERS SPELT"},
+    "wording.cells": {"sources.layouts": "read_reply"},
     "wording.contradictions": {f"wording.contradictions.{task}": f"{task}_contradicts" for task in _DRAWN},
     "wording.spelling": {"verifiers": "last_box"},
 }

@@ -23,6 +23,7 @@ from tasks import TASKS
 from terminal import UserError, say
 from verifiers import last_box
 from wording import cells, columns
+from wording.answers import EITHER
 from wording.cells import spelling
 from wording.spelling import BOX, MAX_BOX
 
@@ -75,7 +76,7 @@ def plain_rows(
     `pairs` are those of --columns, and `write` is as for `image_sources`.
     """
     names = columns.Names(pairs)
-    plain = list(read_rows(source, tables, task, cache, names, write))
+    plain = [row for path, rows in tables for row in read_rows(source, path, rows, task, cache, names, write)]
 
     # A table whose rows were all left out for their content has not shown what its columns are for.
     if any(row.get("skip", _NO_IMAGE) == _NO_IMAGE for _, row in plain):
@@ -87,18 +88,16 @@ def plain_rows(
 
 
 def read_rows(
-    source: Path, tables: Iterable[tuple[Path, Rows]], task: str, cache: Path, names: columns.Names, write: bool
+    source: Path, path: Path, rows: Rows, task: str, cache: Path, names: columns.Names, write: bool = True
 ) -> Rows:
     """Row by row, without what only the whole table can tell."""
-    for path, rows in tables:
-        split = None if path == source else split_of(path, source)
-        sources = partial(image_sources, folder=path.parent, cache=cache, write=write)
-        rows = _single_questions(rows, names)
-        for where, row in standard_clocks(rows) if task == "clock" else rows:
-            if set(row) != {"skip"}:
-                with at(where):
-                    row = _plain_row(_Reading(task, path.parent, split, row, names.uses), sources)
-            yield where, {key: value for key, value in row.items() if value is not None}
+    split = split_of(path, source)
+    rows = _single_questions(rows, names)
+    for where, row in standard_clocks(rows) if task == "clock" else rows:
+        if set(row) != {"skip"}:
+            with at(where):
+                row = _plain_row(_Reading(task, path.parent, split, row, names.uses), cache, write)
+        yield where, {key: value for key, value in row.items() if value is not None}
 
 
 def _asks_itself(task: str, found: Container[str]) -> bool:
@@ -110,8 +109,8 @@ def _single_questions(rows: Rows, names: columns.Names) -> Rows:
     """Under our names for the columns. The Cauldron's `texts` are separate questions about a row's images."""
     for where, row in rows:
         row = names.rename(row)
-        texts = cells.written_out(row.get("texts"))
-        pairs = [pair for pair in texts if isinstance(pair, dict) and "user" in pair] if isinstance(texts, list) else []
+        texts = cells.as_list(cells.written_out(row.get("texts")))
+        pairs = [pair for pair in texts if isinstance(pair, dict) and "user" in pair]
         if not pairs:
             yield where, row
         for pair in pairs:
@@ -121,20 +120,20 @@ def _single_questions(rows: Rows, names: columns.Names) -> Rows:
             yield where, row | {"texts": {"user": pair["user"], "assistant": reply}}
 
 
-def _plain_row(r: _Reading, sources: Callable[..., list[Path | str]]) -> Row:
+def _plain_row(r: _Reading, cache: Path, write: bool) -> Row:
     # A row that data_gen.py wrote is plain already, and stays as it is to the letter.
     if set(r.cells) | {"reference"} == _OWN_COLUMNS and BOX.search(str(r.cells["question"])):
         row = {column: r.take(column, column) for column in r.cells if column != "images"}
-        return row | {"images": sources([r.take("image", "images")]), "split": r.split}
+        return row | {"images": image_sources([r.take("image", "images")], r.folder, cache, write), "split": r.split}
 
-    for step in (_split, _images, _chat, _question, _image_name, _options, _answer, _replies):
+    for step in (_split, _images, _chat, _question, _named_images, _options, _answer, _replies):
         step(r)
     if reason := _reason_to_leave_out(r):
         return {"skip": reason}
     if len(r.question) + len(r.reference) > MAX_ROW:
         raise UserError(f"the row is over the limit of {MAX_ROW:,} characters")
 
-    images = sources(r.images)
+    images = image_sources(r.images, r.folder, cache, write)
     row = {"images": images, "question": _whole_question(r, len(images)), "answer": r.answer, "reference": r.reference}
     row |= {"options": r.options or None, "split": r.split}
     row |= {column: r.take(column, column) for column in ("id", "image_sha256")}
@@ -201,15 +200,13 @@ def _question(r: _Reading) -> None:
         r.question += "\n" + r.text("question", "input")
     r.system = r.system or r.text("question", "system")
 
-    # Qwen-VL and ms-swift may name an image within the question, as <img>a.png</img>.
+
+def _named_images(r: _Reading) -> None:
+    """Qwen-VL and ms-swift may write <img>a.png</img> in the question. The column image_name is the last resort."""
     r.question, named = cells.inline_images(r.question)
     if named and not r.images:
         r.images = [named]
         r.uses["image"] |= r.uses["question"]
-
-
-def _image_name(r: _Reading) -> None:
-    """After every other way to give an image."""
     if not r.images and columns.IMAGE_NAME in r.cells:
         r.images = [r.take("image", columns.IMAGE_NAME)]
 
@@ -223,7 +220,7 @@ def _options(r: _Reading) -> None:
         cell = cell["text"] if isinstance(cell.get("text"), list) else [cell[key] for key in sorted(cell, key=str)]
     elif cell is None:
         cell = [r.take("options", column) for column in columns.option_columns(r.cells)]
-    texts = [cells.content_text(option, []) for option in (cell if isinstance(cell, list) else [cell])]
+    texts = [cells.content_text(option, []) for option in cells.as_list(cell)]
     if len(texts) > len(ascii_uppercase):
         raise UserError(f"the row has {len(texts)} options, and the limit is {len(ascii_uppercase)}")
     r.options = {letter: text for letter, text in zip(ascii_uppercase, texts) if text}
@@ -249,14 +246,14 @@ def _answer(r: _Reading) -> None:
     if r.task != "jigsaw" and (cells.lists_texts(answer) or isinstance(answer, list)):
         answer = _one_answer(r, cells.written_out(answer))
 
-    if isinstance(answer, str):
-        if cells.NO_VALUE.fullmatch(answer):
-            raise UserError(f"the row has no answer, only {answer}")
-        answer = cells.without_exponent(answer)
-    if isinstance(answer, str) and re.search(r"<answer>|</think>|\\boxed|\n#### ", answer, re.IGNORECASE):
+    if not isinstance(answer, str):
+        r.answer = answer
+    elif cells.NO_VALUE.fullmatch(answer):
+        raise UserError(f"the row has no answer, only {answer}")
+    elif re.search(r"<answer>|</think>|\\boxed|\n#### ", answer, re.IGNORECASE):
         r.replies = {column: answer} | r.replies
     else:
-        r.answer = answer
+        r.answer = cells.without_exponent(answer)
 
 
 def _one_answer(r: _Reading, listed: list[Any]) -> Any:
@@ -266,7 +263,7 @@ def _one_answer(r: _Reading, listed: list[Any]) -> Any:
         return listed[0]
     if not cells.lists_texts(listed):
         return listed  # to be refused: numbers may be one answer or several
-    return (", " if r.options else cells.EITHER).join(filter(None, texts))
+    return (", " if r.options else EITHER).join(filter(None, texts))
 
 
 def _replies(r: _Reading) -> None:
@@ -276,18 +273,24 @@ def _replies(r: _Reading) -> None:
 
     r.replies = {column: cells.text_of(r.cells[column]) for column in columns.REPLY if column in r.cells} | r.replies
     for column in sorted(r.replies, key=lambda column: column not in columns.ANSWER):
-        reasoning = cells.with_marked_answer(r.replies[column])
-        answer = last_box(reasoning)
+        answer, reasoning = read_reply(r.replies[column])
         if answer is None and _is_whole_answer(r, reasoning):
             answer, reasoning = reasoning, ""
-        elif answer is not None and not cells.has_reasoning(reasoning, answer):
-            reasoning = ""
         if r.answer is None:
-            r.answer = (answer or "").strip() or None
+            r.answer = answer or None
             r.uses["answer"][column] = None
         elif reasoning:  # with no need to guess at the answer from its last line
             reasoning = cells.with_box(r.replies[column])
         _take_reference(r, column, reasoning)
+
+
+def read_reply(reply: str) -> tuple[str | None, str]:
+    """The answer that a reply marks, if any. Also the reply as a reference, if it holds more than that answer."""
+    reply = cells.with_marked_answer(reply)
+    answer = last_box(reply)
+    if answer is None:
+        return None, reply
+    return answer.strip(), reply if cells.has_reasoning(reply, answer) else ""
 
 
 def _take_reference(r: _Reading, column: str, text: str) -> None:
@@ -329,7 +332,7 @@ def _reason_to_leave_out(r: _Reading) -> str | None:
 
     # An answer is short, unless it is one of the options.
     answer = spelling(r.answer)
-    first = answer.partition(cells.EITHER)[0]
+    first = answer.partition(EITHER)[0]
     is_an_option = r.options or cells.leading_letter(first)[1].rstrip(".") in r.question
     if r.task == "custom" and not is_an_option and (len(answer) >= MAX_BOX or cells.is_sentence(first)):
         return f"their answers are sentences, which no short box can match, or are over the {MAX_BOX}-character limit"
@@ -353,7 +356,7 @@ def _whole_question(r: _Reading, images: int) -> str:
             lines.append(cells.without_image_tags(f"{letter}. {text}", max(images, 2)))
     if r.options and r.task in _DRAWN_TASKS:
         lines.append("Give the option's text, not its letter.")
-    return "\n".join(line for line in lines if line)
+    return "\n".join(filter(None, lines))
 
 
 # Multiple choice: "2" may be an option's text or its place, and only the whole table can tell.
@@ -374,8 +377,8 @@ def _letter_answers(rows: Sequence[tuple[str, Row]], task: str, column: str) -> 
     """
     letters = {name: [way(spelling(row["answer"]), row["options"]) for _, row in rows] for name, way in _WAYS.items()}
     fits = {name: sum(map(bool, found)) for name, found in letters.items()}
-    best, *others = [name for name in fits if fits[name] == max(fits.values())]
-    rivals = [name for name in others if letters[name] != letters[best]]
+    best = max(fits, key=lambda name: fits[name])
+    rivals = [name for name in fits if fits[name] == fits[best] and letters[name] != letters[best]]
 
     # Text could be either. Of the two indexes, the name of the first option's column tells, as option1 does.
     if best == "an index from 0":
