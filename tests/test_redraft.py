@@ -146,6 +146,12 @@ def test_in_a_conversation_the_draft_is_the_model_s_own_turn():
     assert outcome("There are 2 cats.", "Answer: 3.", terse, prompts="conversation") == "repaired"
 
 
+def test_of_several_accepted_answers_a_model_is_shown_the_first():
+    example = Example("", "custom", (), "Which colour?", "red<OR>dark red", "It is \\boxed{red}.")
+    prompts = [example.revision_prompt("blue", "detailed"), example.teacher_prompt("detailed")]
+    assert example.accepts("\\boxed{dark red}") and not any("dark red" in prompt.text for prompt in prompts)
+
+
 def test_templates(tmp_path):
     assert "right total" not in CATS.revision_prompt(BAD, "concise").text
     (tmp_path / "revise.txt").write_text("\ufeff{draft} | {answer} in \\boxed{}\r\n", encoding="utf-8")
