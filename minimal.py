@@ -5,7 +5,9 @@
 
 RESULT
 
-This file imports nothing from the rest of the project, so you can copy it. On a GPU it also needs bitsandbytes.
+This file imports nothing from the rest of the project, so you can copy it. It needs torch, torchvision, peft, pillow
+and transformers 5.27, and on a GPU also bitsandbytes.
+
 The equations are numbered as in the paper, "ReDraft, Don't Just Distill". x is a prompt, y a response, π the model.
 """
 
@@ -22,11 +24,12 @@ from PIL import Image, ImageDraw, ImageFont
 
 ON_GPU = torch.cuda.is_available()
 MODEL = "Qwen/Qwen2.5-VL-3B-Instruct" if ON_GPU else "HuggingFaceTB/SmolVLM-256M-Instruct"
-MOST_CIRCLES = 15 if ON_GPU else 6  # to count. A larger model needs a harder task
+MOST_CIRCLES = 15 if ON_GPU else 6  # The largest count. A larger model needs a harder task.
 LEARNING_RATE = 2e-4 if ON_GPU else 5e-4
-PROMPTS, HELD_OUT, PRIOR = 96, 48, 32  # to train on, to measure gain on, and to measure forgetting on
+PROMPTS, HELD_OUT, PRIOR = 96, 48, 32  # How many examples we train on, test counting on, and test old skills on.
 EPOCHS, BATCH = 2, 8
-TEMPERATURE, MAX_NEW_TOKENS = 0.7, 96
+TEMPERATURE = 0.7
+MAX_NEW_TOKENS = 256 if ON_GPU else 96  # The longest reference must fit.
 
 
 # The task: count the circles of one colour.
@@ -39,7 +42,8 @@ class Example(NamedTuple):
     reference: str = ""  # y*, an expert's worked solution
 
 
-SIDE, CELLS = 448, 5  # a picture has 5 by 5 cells, and each cell holds at most one circle
+SIDE = 448  # A picture's side in pixels. For Qwen it must be a multiple of 28.
+CELLS = 5  # A picture has 5 by 5 cells, and each cell holds at most one circle.
 COLOURS = ["red", "green", "blue", "yellow", "purple", "orange"]
 WORDS = ["garden", "window", "pencil", "rabbit", "silver", "market", "winter", "bottle"]
 
@@ -55,7 +59,7 @@ def counting_example(rng: random.Random) -> Example:
         centre = (column + 0.5) * SIDE / CELLS, (row + 0.5) * SIDE / CELLS
         ImageDraw.Draw(image).circle(centre, radius=32, fill=colour if number < count else other_colour)
 
-    # The expert has a voice of its own, which is not the model's.
+    # The expert writes in a different style from the model.
     places = [f"- one in row {row + 1}, column {column + 1}" for row, column in sorted(cells[:count])]
     reference = "\n".join([f"Scan the grid for {colour} circles:", *places, f"Total: {count}"])
     return Example(image, f"How many {colour} circles are in this image?", str(count), reference)
@@ -82,7 +86,7 @@ NUMBERS = "zero one two three four five six seven eight nine ten eleven twelve t
 
 
 def is_right(example: Example, response: Response) -> bool:
-    """The last sentence that has a number must have the right number, and no other."""
+    """The last sentence that has a number must have the right number, and no other. Even "each one" has a number."""
     said: set[str] = set()
     for sentence in re.split(r"[.!?]\s|\n", response.text.lower()):
         words = [str(NUMBERS.index(word)) if word in NUMBERS else word for word in re.findall(r"\w+", sentence)]
@@ -95,7 +99,9 @@ def is_right(example: Example, response: Response) -> bool:
 
 def load(name: str) -> tuple[Any, Any]:
     """The frozen model with a LoRA adapter on its language layers, and its processor."""
-    sys.modules["kernels"] = None  # type: ignore[assignment]  # or bitsandbytes would fetch code from the hub
+    # Block the `kernels` package, through which bitsandbytes would download code.
+    sys.modules["kernels"] = None  # type: ignore[assignment]
+
     has_bfloat16 = torch.cuda.get_device_capability()[0] >= 8 if ON_GPU else torch.cpu._is_avx512_bf16_supported()
     dtype = torch.bfloat16 if has_bfloat16 else torch.float32
 
@@ -111,7 +117,7 @@ def load(name: str) -> tuple[Any, Any]:
         )
     model = transformers.AutoModelForImageTextToText.from_pretrained(name, **options)
 
-    # Only the adapter is trained. It starts at zero, so at first the model is unchanged.
+    # Only the adapter is trained. Its B matrices start at zero, so at first the model is unchanged.
     layers = r".*(language|text)_model.*_proj"
     model = peft.get_peft_model(model, peft.LoraConfig(r=16, lora_alpha=32, target_modules=layers))
 
@@ -145,6 +151,8 @@ def sample(
 ) -> list[Response]:
     """One response to each conversation, y ~ π(· | x). At temperature 0, the likeliest tokens."""
     model.eval()
+
+    # Sample from the whole distribution. Qwen's own defaults are almost greedy.
     options = {"temperature": temperature, "top_k": 0, "top_p": 1.0} if temperature else {}
     stops = torch.tensor(model.generation_config.eos_token_id)
 
@@ -189,8 +197,10 @@ def redraft(model: Any, processor: Any, examples: list[Example]) -> list[Target]
     # Step 3 (Eq. 7). The model revises each failed draft, with the reference y* in view.
     revisions = sample(model, processor, failed, conversations, TEMPERATURE)
 
-    # Step 4 (Eq. 8). Only the revisions in C(x) become targets. The yield is S = Z + (1 - Z) r.
+    # Step 4 (Eq. 8). Only the revisions in C(x) become targets.
     repaired = [(example, revision.text) for example, revision in zip(failed, revisions) if is_right(example, revision)]
+
+    # Z is the share of right drafts, and r the share of the rest that are repaired. S is the share with a target.
     Z = len(kept) / len(examples)
     r = len(repaired) / max(1, len(failed))
     print(f"Drafts accepted: Z = {Z:.0%}. Failed drafts repaired: r = {r:.0%}. Yield: S = {Z + (1 - Z) * r:.0%}.")
@@ -217,6 +227,7 @@ def backward(model: Any, processor: Any, batch: list[Target]) -> float:
     # One example at a time, to save memory. The gradients add up.
     total = 0.0
     for whole, y in encoded:
+        # The logits at one position predict the next token, so the slice starts one position before y.
         logits = model(**whole, use_cache=False).logits[0, -len(y) - 1 : -1]  # (tokens of y, vocabulary)
         loss = torch.nn.functional.cross_entropy(logits.float(), y, reduction="sum") / token_count
         loss.backward()

@@ -30,7 +30,7 @@ class Policy(Model):
     # Sampling: y ~ π(· | x)
 
     def sample(self, prompts: Sequence[Prompt], label: str, seed: int | None = None, **options: Any) -> list[Response]:
-        """`generate`, stored so that nothing is sampled twice. The label names the bar, and is part of the seed."""
+        """`generate`, stored so that nothing is sampled twice. The label names the progress bar, and is in the seed."""
         s = self.settings
         usual = {"n": 1, "temperature": s.temperature, "max_new_tokens": s.max_new_tokens, "max_pixels": s.max_pixels}
         return samples.stored(self, self.generate, prompts, label, s.seed if seed is None else seed, **usual | options)
@@ -63,7 +63,7 @@ class Policy(Model):
 
     def _response(self, tokens: list[int]) -> Response:
         """A response ends at its first stop token. Without one, it was cut off by the length limit."""
-        if self.ends[0] in tokens:  # the model's output was not finite
+        if self.ends[0] in tokens:  # a special token, which marks a row whose logits were not finite
             return Response("", ids=(self.stops[0],), refused=samples.NOT_FINITE)
         end = next((i for i, token in enumerate(tokens) if token in self.stops), len(tokens))
         text = self.tokenizer.decode(tokens[:end]).strip()
@@ -100,12 +100,12 @@ class Policy(Model):
         self.match_mode()
         inputs = self.inputs(prompts, responses, max_pixels)
 
-        # No mask is needed: attention is causal, so the padding on the right reaches nothing.
+        # The model is not given the mask: attention is causal, so the padding on the right reaches nothing.
         mask = inputs.pop("attention_mask")
         with self.fastest_attention():
             output = self.core(**inputs, use_cache=False)
 
-        # A token is predicted one column before it stands. The prompt's own tokens are not scored.
+        # The state at position t predicts the token at position t + 1. The prompt's own tokens are not scored.
         lengths = torch.tensor([[len(response)] for response in responses], device=self.device)  # (batch, 1)
         ends = mask.sum(1, keepdim=True) - 1
         starts = ends - lengths

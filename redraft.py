@@ -34,7 +34,7 @@ class Rollout:
     example: Example
     draft: str
     revision: str | None = None
-    reason: str | None = None  # why it gives no target, or none so far
+    reason: str | None = None  # why it has no target yet; None if it has one
     flags: Sequence[str] = ()  # the revision's lesser faults
     verified: bool = False  # the verifier accepted a revision, whether or not we then dropped it
     draft_cut: bool = False  # the draft ran into the length limit
@@ -68,7 +68,8 @@ def collect(
     """Steps 1 to 4: keep or revise.
 
     With `attempts=0` this is rejection sampling; with a stronger model as the `reviser`, the paper's ReDraft*.
-    `prompts` names a set of revision prompts, and `filtered` turns our filters on. Both follow the policy's settings.
+    `prompts` names a set of revision prompts, and `filtered` turns our filters on. If either is None, the policy's
+    settings decide.
     """
     reviser = reviser or policy
     templates = templates_for(policy, prompts)
@@ -95,7 +96,7 @@ def collect(
         for rollout, request, revision in zip(failed, requests, revisions):
             example = rollout.example
             rollout.revision = revision.text
-            rollout.verified |= example.accepts(revision.text)
+            rollout.verified |= example.is_solved_by(revision)
             rollout.reason = _error(example, revision)
 
             # Our own checks, which the paper does not have.
@@ -125,8 +126,8 @@ def _error(example: Example, revision: Response) -> str | None:
 def fault(example: Example, revision: Response, draft: str | None = None, request: str = "") -> str | None:
     """Why a revision cannot be a target, if it cannot.
 
-    A target is trained as a first answer, so it must read as one. The filters catch what the `request` to revise has
-    caused, so they hold nothing against a revision that its `draft` had already.
+    A target is trained as a first answer, so it must read as one. The filters look only for faults that the
+    `request` to revise has caused. They ignore a fault that the `draft` already had.
     """
     if error := _error(example, revision):
         return error

@@ -25,7 +25,9 @@ def verify(task: str, response: str, answer: str, question: str = "") -> bool:
     True
     """
     if task not in READERS:
-        raise ValueError(f"verify knows the answers of {', '.join(READERS)}. Name the one that {task}'s are like.")
+        raise ValueError(
+            f"verify knows {', '.join(READERS)}. Pass the one whose answers are most like those of {task}."
+        )
     box = last_box(response)
     if box is None:
         return False
@@ -201,7 +203,8 @@ _NO_VALUE = re.compile(
 def add_box(task: str, response: str) -> str:
     r"""A response that has no box, followed by a box with the answer that it states. A hedge gets none.
 
-    The answer is in the last sentence that has a value, which must have no other value and no word of doubt.
+    The answer is in the last sentence that has a value, which must have no other value. From that sentence on, there
+    must be no word of doubt and no question.
 
     >>> add_box("counting", "There are six red stars.")
     'There are six red stars.\n\\boxed{6}'

@@ -103,7 +103,8 @@ def test_filters_judge_a_revision_against_its_draft_and_the_paper_has_none(draft
 
 def test_without_filters_only_what_is_wrong_or_cut_off_is_dropped():
     assert outcome(BAD, BAD, filtered=False) == "wrong answer"
-    assert outcome(BAD, Response(GOOD, cut=True), filtered=False) == "cut off"
+    (rollout,) = redraft.collect([CATS], Script([BAD]), Script([Response(GOOD, cut=True)]), filtered=False)
+    assert (rollout.reason, rollout.verified) == ("cut off", False)
 
 
 def test_a_revision_that_the_verifier_accepted_counts_though_a_later_attempt_is_wrong():
