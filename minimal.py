@@ -3,7 +3,10 @@
     python minimal.py          # ReDraft: Qwen2.5-VL-3B on a CUDA GPU, and SmolVLM-256M elsewhere
     python minimal.py --sft    # the baseline: train on the expert's references instead
 
-RESULT
+With SmolVLM-256M, on one CPU core in bfloat16, ReDraft took 15 minutes. We have not run it on a GPU. It printed:
+    Drafts accepted: Z = 3%. Failed drafts repaired: r = 94%. Yield: S = 94%.
+    Counting: 2% before, 42% after. Gain: 40 points.
+    Prior skills: 94% before, 88% after. Forgetting: 6 points.
 
 This file imports nothing from the rest of the project, so you can copy it. It needs torch, torchvision, peft, pillow
 and transformers 5.27, and on a GPU also bitsandbytes.
