@@ -104,11 +104,11 @@ def measure(model: Path, work: Path, repeats: int) -> Row:
 
 def reuse(work: Path, repeats: int) -> Row:
     """What stored features save on SmolVLM's real weights: in training against TRL, and over whole runs."""
-    s = replace(defaults_for(SMOL), task=("counting",), n=16, eval_n=1)
-    found = training("stored_speedup", s, work, repeats)
-    found |= training("unstored_speedup", replace(s, feature_gib=0), work, repeats)
     runs = {"first_run": "", "second_run": "--lr 1e-3", "nothing_reused": "--no-cache --feature-gib 0"}
-    return found | {name: _whole_run(work / name, f"--model {SMOL} {flags}") for name, flags in runs.items()}
+    found = {name: _whole_run(work / name, f"--model {SMOL} {flags}") for name, flags in runs.items()}
+    s = replace(defaults_for(SMOL), task=("counting",), n=16, eval_n=1)
+    found |= training("stored_speedup", s, work, repeats)
+    return found | training("unstored_speedup", replace(s, feature_gib=0), work, repeats)
 
 
 def scale(work: Path, sizes: Sequence[int]) -> Row:
