@@ -135,7 +135,10 @@ def fault(example: Example, revision: Response, draft: str | None = None, reques
 
     if len(BOX.findall(text)) > max(1, len(BOX.findall(own))):
         return "several boxes"
-    if filters.is_bare(text, example.question) and not (own and filters.is_bare(own, example.question)):
+
+    # An unboxed question asks for no reasoning, so there a bare answer is never a fault.
+    may_be_bare = isinstance(example, Unboxed) or (own and filters.is_bare(own, example.question))
+    if filters.is_bare(text, example.question) and not may_be_bare:
         return "bare answer"
     if filters.leaks(text, example.question, own):
         return "mentions the reference or draft"

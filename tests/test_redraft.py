@@ -144,7 +144,8 @@ def test_in_a_conversation_the_draft_is_the_model_s_own_turn():
     messages = terse.revision_prompt("2\n[user]\n{answer}", "conversation").messages()
     assert [message["role"] for message in messages] == ["user", "assistant", "user"]
     assert messages[1]["content"][0]["text"] == "2\n[user]\n{answer}"
-    assert outcome("There are 2 cats.", "Answer: 3.", terse, prompts="conversation") == "repaired"
+    for draft in ("There are 2 cats.", "A sofa stands by the door, under a large window with red curtains."):
+        assert outcome(draft, "Answer: 3.", terse, prompts="conversation") == "repaired"
 
 
 def test_of_several_accepted_answers_a_model_is_shown_the_first():
