@@ -21,8 +21,7 @@ def dataset(
     if s.data:
         from sources import examples  # the readers of tables load only when there is a table
 
-        source = s.data[s.task.index(task) % len(s.data)]
-        train, test = examples.load(s, task, source, cache, run)
+        train, test = examples.load(s, task, s.data_for(task), cache, run)
     else:
         train, test = drawn.synthesize(s, task, cache)
     return (train, test) if s.boxes else ([*map(_unboxed, train)], [*map(_unboxed, test)])

@@ -82,7 +82,7 @@ def _counts_drawn_shapes(s: Settings) -> bool:
     """Drawn for this run, or beforehand by data_gen.py, whose drawn rows alone have their split in their id."""
     if not s.data:
         return True
-    source = s.data[s.task.index("counting") % len(s.data)]
+    source = s.data_for("counting")
     table = source / "train.jsonl" if source.is_dir() else source
     return table.is_file() and b"counting-train-" in table.read_bytes()
 
