@@ -34,7 +34,8 @@ _GPU = 24 * 10**9 - 2**29  # bytes of a 24 GB GPU, less the CUDA context
 
 def measure(model: str, files: Path, work: Path, responses: int) -> Row:
     deep = standin(files, work / "deep", "tiny", num_hidden_layers=36)
-    policy = Policy(Settings(task=("jigsaw",), model=str(deep), quantize="nf4", dtype="bfloat16", n=8, eval_n=1))
+    s = Settings(task=("jigsaw",), model=str(deep), quantize="nf4", dtype="bfloat16", n=8, eval_n=1)
+    policy = Policy(replace(s, fast_lora=False))  # so that peft's own operations can be counted
     return refilling(model, work, real_lengths(responses)) | _rows(policy, files, work) | operations(policy)
 
 

@@ -26,9 +26,9 @@ def test_slots_and_steps_on_a_hand_worked_stage(tmp_path):
 
 
 def test_sampling_adds_two_operations_for_each_adapted_layer(qwen):
-    found = batch.operations(load(qwen, quantize="nf4", dtype="bfloat16"))
+    found = batch.operations(load(qwen, quantize="nf4", dtype="bfloat16", fast_lora=False))
     assert found["operations_adapter"] - found["operations_base"] == 2 * 14
-    assert found["operations_peft"] - found["operations_base"] >= 5 * 14
+    assert found["operations_peft"] - found["operations_base"] > 5 * 14
 
 
 def test_hollow_products_take_the_memory_of_real_ones(qwen):
