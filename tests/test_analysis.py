@@ -177,6 +177,6 @@ def test_the_pages_in_a_browser(hostile, compared):
             assert page.evaluate(
                 "document.images.length > 1 && [...document.images].every(image => image.naturalWidth)"
             )
-        page.click("summary")
+        page.eval_on_selector("details", "details => details.open = true")  # a short question is open already
         assert MARKUP in page.inner_text("details") and page.title() == "ReDraft on counting"
         assert all(url.startswith(("file:", "data:")) for url in requests)
