@@ -63,18 +63,27 @@ def compare(before: Snapshot, after: Snapshot, questions: Sequence[Question], ne
 
 def _ways_of_forgetting(before: Snapshot, after: Snapshot, questions: Sequence[Question]) -> Figures:
     """A model that now opens with a list, or is cut off, may still know the answer. So that is counted apart."""
-    changed_form, wrong_in_form = [], []
-    for i, question in enumerate(questions):
-        lost = max(0, question.score(before["answers"][i]) - question.score(after["answers"][i]))
-        changed_form.append(_in_form(before, i) and not _in_form(after, i))
-        wrong_in_form.append(lost * _in_form(after, i))
+    was_short, is_short = _in_form(before), _in_form(after)
+    changed_form = [was and not still for was, still in zip(was_short, is_short)]
+
+    # A question that still has a short answer counts by as much as its score has fallen.
+    wrong_in_form = []
+    for question, old, new, short in zip(questions, before["answers"], after["answers"], is_short):
+        fall = question.score(old) - question.score(new)
+        wrong_in_form.append(fall if short and fall > 0 else 0)
     return estimate("changed_form", pooled(changed_form)) | estimate("wrong_in_form", pooled(wrong_in_form))
 
 
-def _in_form(snapshot: Snapshot, i: int) -> bool:
-    """A short answer: finished, on one line, and of a few words."""
-    answer = snapshot["answers"][i]
-    return i not in snapshot.get("cut", ()) and "\n" not in answer and 0 < len(answer.split()) <= _SHORT
+def _in_form(snapshot: Snapshot) -> list[bool]:
+    """For each prior question, whether its answer is a short one."""
+    cut = snapshot.get("cut", ())  # a snapshot of an earlier format does not say
+    short = []
+    for number, answer in enumerate(snapshot["answers"]):
+        finished = number not in cut
+        one_line = "\n" not in answer
+        few_words = 0 < len(answer.split()) <= _SHORT
+        short.append(finished and one_line and few_words)
+    return short
 
 
 def snapshot(

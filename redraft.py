@@ -96,12 +96,11 @@ def collect(
         for rollout, request, revision in zip(failed, requests, revisions):
             example = rollout.example
             rollout.revision = revision.text
-            rollout.verified |= example.is_solved_by(revision)
-            rollout.reason = _error(example, revision)
+            error = _error(example, revision)
+            rollout.verified |= not error
 
             # Our own checks, which the paper does not have.
-            if filtered and not rollout.reason:
-                rollout.reason = fault(example, revision, rollout.draft, request.text)
+            rollout.reason = fault(example, revision, rollout.draft, request.text) if filtered else error
             rollout.flags = [] if rollout.reason else flags(example, revision.text)
             if strict and rollout.flags:
                 rollout.reason = rollout.flags[0]
@@ -138,7 +137,7 @@ def fault(example: Example, revision: Response, draft: str | None = None, reques
 
     # An unboxed question asks for no reasoning, so there a bare answer is never a fault.
     may_be_bare = isinstance(example, Unboxed) or (own and filters.is_bare(own, example.question))
-    if filters.is_bare(text, example.question) and not may_be_bare:
+    if not may_be_bare and filters.is_bare(text, example.question):
         return "bare answer"
     if filters.leaks(text, example.question, own):
         return "mentions the reference or draft"

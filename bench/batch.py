@@ -18,6 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import data_gen
 from bench.lengths import real_lengths
+from bench.memory import is_view
 from bench.speed import plain_generate
 from bench.standin import standin
 from engine import lora, memory
@@ -139,7 +140,7 @@ class _Counting(TorchDispatchMode):
     count = 0
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += not (op.is_view or op is torch.ops.aten._unsafe_view.default)
+        self.count += not is_view(op)
         return op(*args, **(kwargs or {}))
 
 

@@ -36,7 +36,7 @@ class LiveTensors(TorchDispatchMode):
         super().__init__()
         self.hollow = hollow
         self.device, self.sizes, self.now, self.peak = device, dict[int, int](), 0, 0
-        self.moved = 0  # the bytes that operations have read and written. A view moves none
+        self.moved = 0  # the bytes that operations have read and written
         self.attentions = 0  # calls
         gc.collect()
         for thing in gc.get_objects():
@@ -59,10 +59,15 @@ class LiveTensors(TorchDispatchMode):
         result = _zeros_for(op, args, kwargs or {}) if skipped else op(*args, **(kwargs or {}))
         for tensor in filter(torch.is_tensor, tree_leaves(result)):
             self.add(tensor)
-        if not (op.is_view or op is torch.ops.aten._unsafe_view.default):
+        if not is_view(op):
             self.moved += sum(tensor.nbytes for tensor in filter(torch.is_tensor, tree_leaves((args, result))))
         self.attentions += "scaled_dot_product" in op.name()
         return result
+
+
+def is_view(op: Any) -> bool:
+    """A view launches no kernel, and moves no byte."""
+    return op.is_view or op is torch.ops.aten._unsafe_view.default
 
 
 def _zeros_for(op: Any, args: Any, kwargs: Any) -> Any:
