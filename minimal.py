@@ -89,9 +89,10 @@ NUMBERS = "zero one two three four five six seven eight nine ten eleven twelve t
 
 
 def is_right(example: Example, response: Response) -> bool:
-    """The last sentence that has a number must have the right number, and no other. Even "each one" has a number."""
+    """The last sentence that has a number must have the right number, and no other."""
+    text = re.sub(r"\b(each|the|this|that) one\b", "", response.text.lower())  # Here "one" is not a number.
     said: set[str] = set()
-    for sentence in re.split(r"[.!?]\s|\n", response.text.lower()):
+    for sentence in re.split(r"[.!?]\s|\n", text):
         words = [str(NUMBERS.index(word)) if word in NUMBERS else word for word in re.findall(r"\w+", sentence)]
         said = {word for word in words if word.isdigit()} or said
     return response.finished and said == {example.answer}

@@ -38,8 +38,7 @@ def render(template: str, path: Path, **values: Any) -> None:
     )
     pages.globals.update(interval=interval, inline=inline, thumbnail=thumbnail, word_diff=word_diff)
     pages.tests["miniature"] = is_miniature
-    with records.atomically(path) as partial:
-        partial.write_text(printable(pages.get_template(template).render(values)), encoding="utf-8")
+    records.write_bytes(path, printable(pages.get_template(template).render(values)).encode())
 
 
 def some(rows: Iterable[Row], kind: Callable[[Row], object], most: int) -> list[Row]:

@@ -14,11 +14,10 @@ from typing import Any
 import torch
 import transformers
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import data_gen
 from bench.lengths import real_lengths
-from bench.memory import is_view
+from bench.memory import LiveTensors
 from bench.speed import plain_generate
 from bench.standin import standin
 from engine import lora, memory
@@ -134,16 +133,6 @@ def _weight_bytes(config: Any, rank: int) -> int:
 # Operations
 
 
-class _Counting(TorchDispatchMode):
-    """Counts the operations that would each launch a kernel. Views launch none."""
-
-    count = 0
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += not is_view(op)
-        return op(*args, **(kwargs or {}))
-
-
 def operations(policy: Policy) -> Row:
     """In one decoding step: without an adapter, with it as peft computes it, and with it as we sample."""
     for weight in policy.adapter().values():
@@ -154,9 +143,9 @@ def operations(policy: Policy) -> Row:
         with torch.no_grad(), context:
             for steps in (1, 1, 2):  # after a warm-up, the difference leaves out what `generate` does only once
                 batch = prefill(policy, [Prompt((), "Hello.")] * 2)
-                with _Counting() as counting:
+                with LiveTensors(policy.device) as counting:
                     policy._decode(batch, policy.settings.temperature, steps)
-                counts.append(counting.count)
+                counts.append(counting.operations)
         return counts[2] - counts[1]
 
     return {

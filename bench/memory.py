@@ -37,6 +37,7 @@ class LiveTensors(TorchDispatchMode):
         self.hollow = hollow
         self.device, self.sizes, self.now, self.peak = device, dict[int, int](), 0, 0
         self.moved = 0  # the bytes that operations have read and written
+        self.operations = 0  # those that would each launch a kernel
         self.attentions = 0  # calls
         gc.collect()
         for thing in gc.get_objects():
@@ -59,15 +60,11 @@ class LiveTensors(TorchDispatchMode):
         result = _zeros_for(op, args, kwargs or {}) if skipped else op(*args, **(kwargs or {}))
         for tensor in filter(torch.is_tensor, tree_leaves(result)):
             self.add(tensor)
-        if not is_view(op):
+        if not (op.is_view or op is torch.ops.aten._unsafe_view.default):  # a view launches nothing, and moves nothing
+            self.operations += 1
             self.moved += sum(tensor.nbytes for tensor in filter(torch.is_tensor, tree_leaves((args, result))))
         self.attentions += "scaled_dot_product" in op.name()
         return result
-
-
-def is_view(op: Any) -> bool:
-    """A view launches no kernel, and moves no byte."""
-    return op.is_view or op is torch.ops.aten._unsafe_view.default
 
 
 def _zeros_for(op: Any, args: Any, kwargs: Any) -> Any:

@@ -110,6 +110,5 @@ class Store:
             self.room += size
         if self.room >= len(content):
             self.room -= len(content)
-            with records.atomically(path, sync=False) as partial:
-                partial.write_bytes(content)
+            records.write_bytes(path, content, sync=False)
         return features

@@ -96,8 +96,7 @@ class _Progress:
         unfinished = refill.live or refill.waiting
         if self.path and unfinished and time.monotonic() - self.saved >= self.every:
             notes = {"tally": json.dumps(asdict(refill.tally))}
-            with records.atomically(self.path) as partial:
-                partial.write_bytes(safetensors.torch.save(refill.state(), notes))
+            records.write_bytes(self.path, safetensors.torch.save(refill.state(), notes))
             self.saved = time.monotonic()
 
     def forget(self) -> None:

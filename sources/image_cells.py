@@ -29,8 +29,7 @@ def image_sources(cells: Sequence[Any], folder: Path, cache: Path, write: bool =
         if isinstance(image, bytes):
             data, image = image, cache / EMBEDDED / hashlib.sha256(image).hexdigest()[:24]
             if write and not image.exists():
-                with records.atomically(image) as partial:
-                    partial.write_bytes(data)
+                records.write_bytes(image, data)
         sources.append(image)
     return sources
 

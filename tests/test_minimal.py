@@ -27,6 +27,7 @@ def test_it_fits_in_300_lines():
 def test_the_verdicts_are_the_same():
     forms = ["{}", "{}.", "Answer: {}.", "There are {} red circles in the image.", "I count 9. In all there are {}."]
     forms += ["{} or 9", "{} red circles and 9 blue ones.", "There are {}. The total is 9.", "Red circles.", ""]
+    forms += ["There are {} circles. Each one is red.", "There are {} circles, and the one on top is large."]
     verdicts = []
     for problem in (minimal.counting_example(Random(seed)) for seed in range(12)):
         texts = [form.format(number) for form in forms for number in (*range(8), "two", "Five")]
