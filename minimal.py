@@ -103,14 +103,14 @@ def is_right(example: Example, response: Response) -> bool:
 
 def load(name: str) -> tuple[Any, Any]:
     """The frozen model with a LoRA adapter on its language layers, and its processor."""
-    # Block the `kernels` package, through which bitsandbytes would download code.
+    # Block the `kernels` package, through which bitsandbytes and transformers would download code.
     sys.modules["kernels"] = None  # type: ignore[assignment]
 
     has_bfloat16 = torch.cuda.get_device_capability()[0] >= 8 if ON_GPU else torch.cpu._is_avx512_bf16_supported()
     dtype = torch.bfloat16 if has_bfloat16 else torch.float32
 
     # On a GPU the language layers are stored in 4 bits (NF4), which makes this QLoRA.
-    options: dict[str, Any] = {"dtype": dtype}
+    options: dict[str, Any] = {"dtype": dtype, "use_kernels": False}
     if ON_GPU:
         options["device_map"] = "cuda"
         options["quantization_config"] = transformers.BitsAndBytesConfig(

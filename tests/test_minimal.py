@@ -1,12 +1,12 @@
 """minimal.py is written apart from the rest, so each is a check of the other."""
 
+import shutil
 from dataclasses import replace
 from random import Random
 
 import pytest
 import torch
-from conftest import ROOT, backward, gradient, load
-from pretend_gpu import pretend_gpu
+from conftest import ROOT, backward, command, gradient, load
 
 import minimal
 from objectives import cross_entropy_loss
@@ -67,14 +67,28 @@ def test_greedy_text_and_the_gradient_are_the_same(request, name, tmp_path, monk
     assert (gradient(policy) - expected).norm() < 1e-3 * expected.norm()
 
 
-@pytest.mark.parametrize("sft, capability", [(False, (8, 6)), (True, (7, 5))])
-def test_it_runs_through_in_nf4_on_a_pretend_gpu(qwen, monkeypatch, capsys, sft, capability):
-    sizes = {"PROMPTS": 2, "HELD_OUT": 1, "PRIOR": 1, "EPOCHS": 1, "MAX_NEW_TOKENS": 2, "SIDE": 112}
-    for name, value in (sizes | {"ON_GPU": True, "MODEL": str(qwen)}).items():
-        monkeypatch.setattr(minimal, name, value)
+ALONE = """
+import minimal
+from pretend_gpu import pretend_gpu
+
+vars(minimal).update(PROMPTS=2, HELD_OUT=1, PRIOR=1, EPOCHS=1, MAX_NEW_TOKENS=2, SIDE=112, ON_GPU=True, MODEL={model!r})
+for sft, capability in (False, (8, 6)), (True, (7, 5)):
     verdicts = iter([False, True, False, True, False])  # random weights are never right
-    monkeypatch.setattr(minimal, "is_right", lambda *_: next(verdicts))
+    minimal.is_right = lambda *_: next(verdicts)
     with pretend_gpu(capability) as gpu:
         minimal.main(sft)
-    said = capsys.readouterr().out
-    assert gpu.peak and "Step 1 of 1" in said and "Forgetting" in said and ("Z = 50%" in said) != sft
+    assert gpu.peak
+"""
+
+
+def test_a_copy_runs_alone_in_nf4_on_a_pretend_gpu(qwen, tmp_path, monkeypatch):
+    """In a process of its own, since importing the project changes how the libraries load a model."""
+    for path in (ROOT / "minimal.py", ROOT / "tests" / "pretend_gpu.py"):
+        shutil.copy(path, tmp_path)
+    (tmp_path / "alone.py").write_text(ALONE.format(model=str(qwen)), "utf-8")
+    monkeypatch.delenv("USE_HUB_KERNELS")
+    done = command("alone.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    redraft, sft = done.stdout.split("Loading")[1:]
+    assert all("Step 1 of 1" in said and "Forgetting" in said for said in (redraft, sft))
+    assert "Z = 50%" in redraft and "Z =" not in sft
