@@ -32,9 +32,14 @@ def policy_for(s: Any, *folders: Any) -> Any:
     return _find("policy", "Policy")(s, *folders)
 
 
+def may_have_misread(s: Any) -> bool:
+    """Whether a stored run's table may now give other examples, or none, because its release read it wrongly."""
+    return bool(s.data) and s.format in EARLIER_DEFAULTS
+
+
 def read_anew(s: Any, out: Path) -> bool:
-    """Whether a stored run goes on although its data has changed, because its table may have been read wrongly."""
-    return bool(s.data) and s.format in EARLIER_DEFAULTS and _find("legacy.run", "start_again")(out)
+    """Whether a stored run goes on although its data has changed."""
+    return may_have_misread(s) and _find("legacy.run", "start_again")(out)
 
 
 def first_format(name: str) -> Any:
@@ -129,7 +134,8 @@ _MOVED = {
     "redraft": {"wording.filters": "BACKSTAGE FILLER words four_word_runs"},
     "runner.run": {
         "legacy.run": """Run.data Run.train=train_split Run.test Run.tasks_of Run.examples Run.stored Run.to_train_on
-            Run.evaluate Run.questions Run.snapshots"""
+            Run.evaluate Run.questions Run.snapshots Run.keys Run.opening Run.stage_ends
+            Run.part Run.collected Part.part Part.collected"""
     },
     "settings": {"legacy.methods": "METHOD_NAMES applies"},
     "sources.drawn": {"sources.photos": "cut_photos"},

@@ -34,7 +34,12 @@ data = property(lambda self: self.dataset.splits)
 train_split = property(lambda self: self.dataset.train)
 test = property(lambda self: self.dataset.test)
 questions = property(lambda self: self.dataset.questions)
+keys = property(lambda self: self.dataset.keys)
+opening = property(lambda self: self.dataset.opening)
 snapshots = property(lambda self: self.measures.snapshots)
+stage_ends = property(lambda self: self.measures.stage_ends)
+part = property(lambda self: _current(self).number)
+collected = property(lambda self: _current(self).rollouts)
 
 
 def tasks_of(self: Any, part: int) -> Sequence[str]:
@@ -51,7 +56,8 @@ def examples(self: Any, part: int) -> list[Example]:
 
 
 def _current(self: Any) -> runner.Part:
-    return vars(self).setdefault("_part", runner.Part(self, 0))
+    """A method of the user's own is given a Part, and a loop of the user's own has the Run."""
+    return self if isinstance(self, runner.Part) else vars(self).setdefault("_part", runner.Part(self, 0))
 
 
 def stored(self: Any, collect: Callable, examples: Sequence[Example], *arguments: Any, **options: Any) -> list[Rollout]:

@@ -76,6 +76,8 @@ def test_the_released_run_drives_itself(runs, tmp_path):
     released.go()
     released.finish()
     assert adapter(tmp_path) == adapter(runs / "sft")
+    assert released.keys == read(runs / "sft" / "metrics.json")["data_keys"] and released.opening == released.train
+    assert released.stage_ends == {2: "counting"} and (released.part, released.collected) == (0, [])
 
 
 def test_a_released_objective_of_one_s_own_is_trained_on(monkeypatch):

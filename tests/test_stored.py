@@ -7,14 +7,16 @@ import subprocess
 import sys
 import tarfile
 from dataclasses import asdict
+from random import Random
 
 import pytest
-from conftest import ROOT, SMALL, adapter, argv, read
+from conftest import ROOT, SMALL, adapter, argv, command, read
 
 import records
 import settings
 import train
 from legacy import EARLIER_DEFAULTS
+from synth import scenes
 from terminal import UserError
 
 RELEASES = {1: "caeb92b", 2: "dee4db6"}  # by format
@@ -23,6 +25,12 @@ RUNS = {  # the flags, and the file at whose nth writing the run is killed
     "sft": ("--task jigsaw --method sft", "checkpoint.safetensors", 3),
     "opsd": ("--task counting --method opsd --n 16", "checkpoint.safetensors", 2),
     "redraft": ("--task clock --n 80 --sample-batch 16 --prompts concise", "samples/*", 6),
+    "table": ("--task custom --method sft --data ../table.csv", "checkpoint.safetensors", 2),
+    "photos": ("--task jigsaw --method sft --images ../photos --n 16", "checkpoint.safetensors", 2),
+}
+MISREAD = {  # by format 2: a list of steps became a reference as Python prints it, and a sentence became an answer
+    "steps": ("--task custom --method sft --data ../steps.jsonl", "checkpoint.safetensors", 2),
+    "sentences": ("--task custom --eval-only --data ../sentences.jsonl", "metrics.json", 1),
 }
 SCRIPT = """
 import os, sys
@@ -50,6 +58,18 @@ for name, (flags, pattern, nth) in {runs!r}.items():
 """
 
 
+def write_sources(folder):
+    (folder / "photos").mkdir()
+    rows = [{"image": f"photos/{n}.png", "question": "Which tree is this?", "answer": "oak"} for n in range(20)]
+    for seed, row in enumerate(rows):
+        scenes.scene(Random(seed), 64).save(folder / row["image"])
+    lines = [",".join([*row.values(), r"It has acorns. \boxed{oak}"]) for row in rows]
+    (folder / "table.csv").write_text("\n".join(["image,question,answer,reference", *lines]))
+    records.write_rows(folder / "steps.jsonl", [row | {"solution": ["Look.", "It has acorns."]} for row in rows])
+    sentence = "The tree in this photo is an oak, as its leaves and bark show."
+    records.write_rows(folder / "sentences.jsonl", [row | {"answer": sentence} for row in rows])
+
+
 @pytest.fixture(scope="module", params=RELEASES.values())
 def old(request, tmp_path_factory):
     """A folder for each of the release's runs, which is under runs/ there."""
@@ -62,7 +82,9 @@ def old(request, tmp_path_factory):
         pytest.skip("a release is read from git's history, and run in forked processes")
     folder = tmp_path_factory.mktemp("old")
     tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder / "tree", filter="data")
-    script = SCRIPT.format(tree=str(folder / "tree"), runs=RUNS, flags=FLAGS)
+    write_sources(folder)
+    runs = RUNS | MISREAD if request.param == RELEASES[2] else RUNS
+    script = SCRIPT.format(tree=str(folder / "tree"), runs=runs, flags=FLAGS)
     subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, capture_output=True)
     return folder
 
@@ -101,6 +123,38 @@ def test_stored_runs_go_on_and_end_as_they_would_have(old, monkeypatch, capsys):
         train.main(argv(FLAGS, flags, "--lr 1e-3 --out", whole))
     new = train.main(argv(FLAGS, flags, "--out", old / "new"))
     assert read(new / "config.json")["format"] == records.FORMAT and adapter(new) == adapter(whole)
+
+
+@pytest.mark.parametrize("old", [RELEASES[2]], indirect=True)
+def test_a_run_on_a_misread_table_stays_finished_or_starts_again(old, monkeypatch, capsys):
+    for name, (flags, _, _) in MISREAD.items():
+        monkeypatch.chdir(old / f"whole-{name}")
+        assert train.main(argv(FLAGS, flags)).resolve() == only_run(old / f"whole-{name}")
+        assert "is finished" in capsys.readouterr().out
+
+    monkeypatch.chdir(old / "killed-steps")
+    killed = only_run(old / "killed-steps")
+    checkpoint = (killed / "work" / "checkpoint.safetensors").read_bytes()
+    assert train.main(argv(FLAGS, MISREAD["steps"][0])).resolve() == killed
+    assert "starts again" in capsys.readouterr().out
+    assert (killed / "earlier-work-1" / "checkpoint.safetensors").read_bytes() == checkpoint
+    assert {row["target"] for row in read(killed / "targets.jsonl")} == {"Look.\nIt has acorns.\n\\boxed{oak}"}
+    assert adapter(killed) == adapter(train.main(argv(FLAGS, MISREAD["steps"][0], "--out", old / "steps-anew")))
+
+    monkeypatch.chdir(old / "killed-sentences")
+    files = {path: path.read_bytes() for path in (old / "killed-sentences").rglob("[!.]*.json*")}
+    with pytest.raises(UserError, match="their answers are sentences"):
+        train.main(argv(FLAGS, MISREAD["sentences"][0]))
+    assert files and files == {path: path.read_bytes() for path in files}
+
+
+@pytest.mark.parametrize("old", [RELEASES[2]], indirect=True)
+def test_the_release_s_own_train_script_runs_on_today_s_modules(old, monkeypatch):
+    shutil.copy(old / "tree" / "train.py", old / "mine.py")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    done = command("mine.py", FLAGS, "--task clock --n 8 --out mine", cwd=old)
+    assert done.returncode == 0, done.stderr
+    assert adapter(old / "mine") == adapter(train.main(argv(FLAGS, "--task clock --n 8 --out", old / "ours")))
 
 
 def test_qwen_s_stored_runs_keep_the_defaults_of_their_format():
