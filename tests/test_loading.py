@@ -208,3 +208,9 @@ def test_whoever_chose_the_cpu_or_has_no_card_is_not_warned(unseen_card, monkeyp
     monkeypatch.setattr("shutil.which", lambda name: None)
     settings.choose_model(Settings(model=QWEN))
     assert "Warning" not in capsys.readouterr().out
+
+
+def test_a_cuda_gpu_gets_qwen_unless_the_flags_say_otherwise():
+    with pretend_gpu((8, 6)):
+        chosen = [settings.parse(argv("--task jigsaw", flags)).model for flags in ("", "--device cpu", "--model mini")]
+    assert chosen == [QWEN, "mini", "mini"]

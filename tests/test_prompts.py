@@ -10,6 +10,7 @@ from random import Random
 import pytest
 from conftest import argv, read
 
+import data_gen
 import settings
 import train
 from policy import Policy
@@ -125,3 +126,11 @@ def test_a_stand_in_runs_at_qwen_s_defaults(qwen, task, tmp_path, monkeypatch):
     assert asked["revise 1"][0].text.startswith(told(task)[:80])
     assert metrics["yield"][task]["S"] == 100 and len(read(out / "log.jsonl")) == 1
     assert {"receipt", "chart", "table", "diagram"} < set(metrics["prior"]["skills"])
+
+
+@pytest.mark.parametrize("task", DRAWN)
+def test_without_boxes_a_question_is_short_and_shows_no_example_answer(task, tmp_path):
+    s = replace(defaults_for(settings.SMOL), n=1, eval_n=1, height=64)
+    for (example,) in data_gen.dataset(s, task, tmp_path):
+        assert not re.search(r"boxed|step by step|\d:\d|\[\d", example.question)
+        assert example.accepts(f"{example.answer}.") and 5 < len(example.question.split()) < 30

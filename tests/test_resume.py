@@ -12,6 +12,7 @@ from conftest import adapter, read, run
 from filelock import FileLock
 
 import objectives
+import records
 from engine.refill import Refill
 from terminal import UserError, guarded
 
@@ -162,3 +163,36 @@ def test_an_existing_run_is_protected(runs, tmp_path, capsys):
         (tmp_path / name).write_text("{}")
         with pytest.raises(UserError, match="not a run's"):
             run(tmp_path, flags)
+
+
+def test_torn_progress_is_sampled_again_and_a_torn_checkpoint_is_named(tmp_path):
+    flags = "--task counting --sample-batch 8 --save-every 0 --no-cache"
+
+    def kill_and_tear(pattern):
+        process = PROCESSES.Process(target=doomed, args=(tmp_path / "torn", flags, pattern, 2))
+        process.start()
+        process.join()
+        (path,) = (tmp_path / "torn" / "work").glob(pattern)
+        path.write_bytes(path.read_bytes()[:-20])
+        return path
+
+    kill_and_tear("samples/*.safetensors")
+    checkpoint = kill_and_tear(CHECKPOINT)
+    with pytest.raises(UserError, match="damaged. Delete it to train afresh"):
+        run(tmp_path / "torn", flags)
+    checkpoint.unlink()
+    run(tmp_path / "torn", flags)
+    run(tmp_path / "whole", flags)
+    assert outcome(tmp_path / "torn") == outcome(tmp_path / "whole")
+
+
+def test_a_run_stands_alone_on_a_disk_without_links(tmp_path, monkeypatch):
+    """Such as Google Drive."""
+
+    def refuse(*_):
+        raise OSError(errno.EXDEV, "Invalid cross-device link")
+
+    monkeypatch.setattr(os, "link", refuse)
+    run(tmp_path, "--task counting --method sft --n 4")
+    images = [tmp_path / name for row in read(tmp_path / "targets.jsonl") for name in row["images"]]
+    assert len(images) == 4 and all(path.stem == records.digest(path) for path in images)

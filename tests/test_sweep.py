@@ -151,3 +151,8 @@ def test_a_sweep_is_killed_resumed_and_extended_past_runs_that_fail(tmp_path, ca
     assert "2 runs, of which 1 finished" in capsys.readouterr().out and not log.exists()
     page = (out / "comparison/index.html").read_text("utf-8")
     assert "bad.csv" in page and "found no target" not in page
+
+
+def test_a_folder_that_another_sweep_holds_is_refused(tmp_path):
+    with FileLock(tmp_path / ".sweep.lock"), pytest.raises(UserError, match="another sweep is running"):
+        sweep.sweep(plan("--vary seed=0"), tmp_path)
