@@ -11,7 +11,7 @@ from legacy import keep_released_names
 from terminal import LESS_MEMORY, UserError, say
 
 T = TypeVar("T")
-SLICE = 2**24  # elements in the widest tensor that one slice of a prefill or of the logits may make
+SLICE = 2**24  # elements in one slice of the logits. Prompts are read in groups whose widest tensor has twice as many
 _MARGIN = 2**28  # bytes of a GPU that are left to the driver and the desktop
 _WITHOUT_A_GPU = 2**31  # bytes to plan with. A fixed figure, so that a CPU's batches are the same in every run
 _USABLE = 0.8  # of the free memory; the rest covers the allocator's slack and the estimates' errors
