@@ -3,10 +3,11 @@
     python minimal.py          # ReDraft: Qwen2.5-VL-3B on a CUDA GPU, and SmolVLM-256M elsewhere
     python minimal.py --sft    # the baseline: train on the expert's references instead
 
-With SmolVLM-256M, on one CPU core in bfloat16, ReDraft took 15 minutes. We have not run it on a GPU. It printed:
-    Drafts accepted: Z = 3%. Failed drafts repaired: r = 94%. Yield: S = 94%.
-    Counting: 2% before, 42% after. Gain: 40 points.
-    Prior skills: 94% before, 88% after. Forgetting: 6 points.
+We have not run it on a GPU. With SmolVLM-256M, on one AMD EPYC core in float32, ReDraft took 37 minutes and printed:
+    Drafts accepted: Z = 1%. Failed drafts repaired: r = 92%. Yield: S = 92%.
+    Counting: 2% before, 46% after. Gain: 44 points.
+    Prior skills: 94% before, 94% after. Forgetting: 0 points.
+With --sft, the gain was 46 points and the forgetting 3. One small run cannot tell the two methods apart.
 
 This file imports nothing from the rest of the project, so you can copy it. It needs torch, torchvision, peft, pillow
 and transformers 5.27, and on a GPU also bitsandbytes.
