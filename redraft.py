@@ -96,11 +96,12 @@ def collect(
         for rollout, request, revision in zip(failed, requests, revisions):
             example = rollout.example
             rollout.revision = revision.text
-            error = _error(example, revision)
-            rollout.verified |= not error
+            rollout.reason = _error(example, revision)
+            rollout.verified |= not rollout.reason
 
             # Our own checks, which the paper does not have.
-            rollout.reason = fault(example, revision, rollout.draft, request.text) if filtered else error
+            if filtered and not rollout.reason:
+                rollout.reason = _filter_fault(example, revision, rollout.draft, request.text)
             rollout.flags = [] if rollout.reason else flags(example, revision.text)
             if strict and rollout.flags:
                 rollout.reason = rollout.flags[0]
@@ -123,13 +124,16 @@ def _error(example: Example, revision: Response) -> str | None:
 
 
 def fault(example: Example, revision: Response, draft: str | None = None, request: str = "") -> str | None:
-    """Why a revision cannot be a target, if it cannot.
+    """Why a revision cannot be a target, if it cannot."""
+    return _error(example, revision) or _filter_fault(example, revision, draft, request)
+
+
+def _filter_fault(example: Example, revision: Response, draft: str | None, request: str) -> str | None:
+    """Why our filters drop a revision that is right, if they do.
 
     A target is trained as a first answer, so it must read as one. The filters look only for faults that the
     `request` to revise has caused. They ignore a fault that the `draft` already had.
     """
-    if error := _error(example, revision):
-        return error
     text, own = example.boxed(revision.text), example.boxed(draft or "")
 
     if len(BOX.findall(text)) > max(1, len(BOX.findall(own))):
