@@ -11,6 +11,7 @@ A run samples through three calls, each of which uses the next:
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -31,9 +32,9 @@ class Policy(Model):
 
     def sample(self, prompts: Sequence[Prompt], label: str, seed: int | None = None, **options: Any) -> list[Response]:
         """`generate`, stored so that nothing is sampled twice. The label names the progress bar, and is in the seed."""
-        s = self.settings
-        usual = {"n": 1, "temperature": s.temperature, "max_new_tokens": s.max_new_tokens, "max_pixels": s.max_pixels}
-        return samples.stored(self, self.generate, prompts, label, s.seed if seed is None else seed, **usual | options)
+        return samples.stored(
+            self, self.generate, prompts, label, self.settings.seed if seed is None else seed, **options
+        )
 
     def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
         """`n` responses to each prompt, side by side in the list. The options are those that `sample` names."""
@@ -41,7 +42,21 @@ class Policy(Model):
             rows = Refill(self, self._decode, prompts, seed, n, refills=self._refills, **options).run()
         return [self._response(row) for row in rows]
 
-    def _decode(self, batch: Batch, temperature: float, limit: int, pause: Callable | None = None) -> Tensor:
+    def blend(self, pairs: Sequence[tuple[Prompt, Prompt]], shares: Sequence[float], label: str) -> list[Response]:
+        """For --blends: like `sample`, from a plain prompt and a request at once. Each response has its surprise."""
+        from engine.blend import Blends  # only now, since the paper's method has no need of it
+
+        def generate(pairs: Sequence[tuple[Prompt, Prompt]], seed: int, **options: Any) -> list[Response]:
+            with lora.for_sampling(self):
+                blends = Blends(self, self._decode, pairs, seed=seed, refills=self._refills, **options)
+                rows = blends.run()
+            return [replace(self._response(row), surprise=nats) for row, nats in zip(rows, blends.surprises())]
+
+        return samples.stored(self, generate, pairs, label, self.settings.seed, n=len(shares), shares=shares)
+
+    def _decode(
+        self, batch: Batch, temperature: float, limit: int, pause: Callable | None = None, blend: Callable | None = None
+    ) -> Tensor:
         """Up to `limit` more tokens for each row: (rows, tokens). At temperature 0, the likeliest ones."""
         # Sample from the whole distribution. Qwen's own defaults would make all samples the same.
         sampling = {"temperature": temperature, "top_k": 0, "top_p": 1.0} if temperature else {}
@@ -56,7 +71,7 @@ class Policy(Model):
             repetition_penalty=1.0,
             eos_token_id=self.ends,
             pad_token_id=self.stops[-1],
-            logits_processor=[self.only_text],
+            logits_processor=[blend, self.only_text] if blend else [self.only_text],
             stopping_criteria=[pause] if pause else [],
         )
         return output[:, batch.ids.shape[1] :]

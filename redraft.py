@@ -7,7 +7,7 @@
 5. Fine-tune on (question, target) with cross-entropy: Eq. 9, which is `objectives.cross_entropy_loss`.
 
 The best target would be a right answer that the model itself might have written (Eq. 5). A model that fails the task
-almost never samples one. An accepted revision is right, and keeps most of the model's words. See docs/method.md.
+almost never samples one. An accepted revision is right, and is meant to stay close to the draft. See docs/method.md.
 
     policy = Policy(defaults_for("auto"))
     rollouts = redraft.collect(examples, policy)
@@ -15,15 +15,16 @@ almost never samples one. An accepted revision is right, and keeps most of the m
 """
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from legacy import keep_released_names
 from settings import templates_for
 from tasks import TASKS, Example, Unboxed
+from terminal import UserError
 from wording import filters
-from wording.chat import Response, Sampler
+from wording.chat import Prompt, Response, Sampler
 from wording.spelling import BOX
 
 
@@ -38,6 +39,8 @@ class Rollout:
     flags: Sequence[str] = ()  # the revision's lesser faults
     verified: bool = False  # the verifier accepted a revision, whether or not we then dropped it
     draft_cut: bool = False  # the draft ran into the length limit
+    share: float | None = None  # the plain prompt's share in the revision; 0 in the paper's method
+    surprise: float | None = None  # of a blended revision: -log π(ỹ | x), in nats
 
     @property
     def outcome(self) -> str:
@@ -56,6 +59,11 @@ class Rollout:
         return {name: value for name, value in vars(self).items() if name != "example"}
 
 
+def least_surprising(accepted: Sequence[Rollout]) -> Rollout:
+    """Chooses among one prompt's accepted revisions. Eq. 5 weighs a response by π(y | x), so take the likeliest."""
+    return min(accepted, key=lambda rollout: rollout.surprise or 0)
+
+
 def collect(
     examples: Sequence[Example],
     policy: Sampler,
@@ -64,13 +72,17 @@ def collect(
     prompts: str | None = None,
     strict: bool = False,
     filtered: bool | None = None,
+    blends: int = 1,
+    choose: Callable[[Sequence[Rollout]], Rollout] = least_surprising,
 ) -> list[Rollout]:
     """Steps 1 to 4: keep or revise.
 
     With `attempts=0` this is rejection sampling; with a stronger model as the `reviser`, the paper's ReDraft*.
     `prompts` names a set of revision prompts, and `filtered` turns our filters on. If either is None, the policy's
-    settings decide.
+    settings decide. With several `blends`, a draft gets that many revisions at each attempt, and `choose` picks one.
     """
+    if blends > 1 and reviser not in (None, policy):
+        raise UserError("blends are sampled by the policy itself, so they cannot go with another reviser.")
     reviser = reviser or policy
     templates = templates_for(policy, prompts)
     if filtered is None:
@@ -86,28 +98,60 @@ def collect(
         rollouts.append(Rollout(example, draft.text, reason=reason, draft_cut=draft.cut))
 
     for attempt in range(1, attempts + 1):
-        failed = [rollout for rollout in rollouts if rollout.reason]
+        failed = {place: rollout for place, rollout in enumerate(rollouts) if rollout.reason}
 
         # Step 3 (Eq. 7). Revise each failed draft with the reference y* in view: ỹ ~ π(· | x, y*, ŷ).
-        requests = [rollout.example.revision_prompt(rollout.draft, templates) for rollout in failed]
-        revisions = reviser.sample(requests, f"revise {attempt}")
+        plain = [rollout.example.prompt for rollout in failed.values()]
+        requests = [rollout.example.revision_prompt(rollout.draft, templates) for rollout in failed.values()]
+        revisions = _revise(reviser, plain, requests, blends, f"revise {attempt}")
 
         # Step 4 (Eq. 8). Restrict the revisions to C(x), the responses that the verifier accepts.
-        for rollout, request, revision in zip(failed, requests, revisions):
-            example = rollout.example
-            rollout.revision = revision.text
-            rollout.reason = _error(example, revision)
-            rollout.verified |= not rollout.reason
-
-            # Our own checks, which the paper does not have.
-            if filtered and not rollout.reason:
-                rollout.reason = _filter_fault(example, revision, rollout.draft, request.text)
-            rollout.flags = [] if rollout.reason else flags(example, revision.text)
-            if strict and rollout.flags:
-                rollout.reason = rollout.flags[0]
+        for place, request, by_share in zip(failed, requests, revisions):
+            tries = []
+            for share, revision in by_share.items():
+                rollout = replace(failed[place], revision=revision.text, share=share, surprise=revision.surprise)
+                _judge(rollout, revision, request, filtered, strict)
+                tries.append(rollout)
+            accepted = [rollout for rollout in tries if not rollout.reason]
+            rollouts[place] = choose(accepted) if accepted else tries[0]
+            rollouts[place].verified = any(rollout.verified for rollout in tries)
 
     # Step 5 is the trainer's. A rollout that has still failed has no target.
     return rollouts
+
+
+def _revise(
+    reviser: Any, plain: list[Prompt], requests: list[Prompt], blends: int, label: str
+) -> list[dict[float, Response]]:
+    """Each request's revisions, by their share s. The paper samples one, at s = 0. Blends are our addition.
+
+    A revision can be far from what the model would write unaided. So a blend gives the plain prompt x a share of each
+    token's log-probability, which pulls the revision towards the model's own voice:
+
+        y_t ~ s · log π(· | x, y_<t) + (1 - s) · log π(· | x, y*, ŷ, y_<t)
+
+    At s = 0 this is Eq. 7, and near 1 it is Eq. 5. No one share suits every task, so we try s = 0, 1/K, ..., (K - 1)/K.
+    """
+    shares = [j / blends for j in range(blends)]
+    if blends == 1:
+        revisions = reviser.sample(requests, label)
+    else:
+        revisions = reviser.blend(list(zip(plain, requests)), shares, label)
+    return [dict(zip(shares, revisions[first : first + blends])) for first in range(0, len(revisions), blends)]
+
+
+def _judge(rollout: Rollout, revision: Response, request: Prompt, filtered: bool | None, strict: bool) -> None:
+    """Note in the rollout whether its revision can be a target, and if not, why."""
+    example = rollout.example
+    rollout.reason = _error(example, revision)
+    rollout.verified |= not rollout.reason
+
+    # Our own checks, which the paper does not have.
+    if filtered and not rollout.reason:
+        rollout.reason = _filter_fault(example, revision, rollout.draft, request.text)
+    rollout.flags = [] if rollout.reason else flags(example, revision.text)
+    if strict and rollout.flags:
+        rollout.reason = rollout.flags[0]
 
 
 def _error(example: Example, revision: Response) -> str | None:

@@ -117,22 +117,22 @@ class Refill:
         new: list[int] = []
         while self.waiting and len(self.live) + len(new) + self.next_group(size) <= size:
             new += [self.waiting.popleft() for _ in range(self.next_group(size))]
-        if not new:
-            return
+        if new:
+            self.live += new
+            self.batch = self._joined(self.batch, self.prompts, new)
 
-        # Rows differ if their prompts do, or if they were interrupted and have tokens of their own.
-        copies: dict[tuple[int, tuple[int, ...]], list[int]] = {}
-        for row in new:
-            copies.setdefault((row // self.n, tuple(self.tokens[row])), []).append(row)
-        self.live += [row for rows in copies.values() for row in rows]
-
+    def _joined(self, batch: Batch | None, prompts: Sequence[Prompt], rows: list[int]) -> Batch:
+        """The batch with these rows added. Rows differ if their prompts do, or if they have tokens of their own."""
+        starts = [(row // self.n, tuple(self.tokens[row])) for row in rows]
+        distinct = {start: place for place, start in enumerate(dict.fromkeys(starts))}
+        to_read = [prompts[number] for number, _ in distinct]
+        begun = [tokens for _, tokens in distinct]
         with self.timed("prefill_seconds"):
-            prompts = [self.prompts[number] for number, _ in copies]
-            begun = [tokens for _, tokens in copies]
-            part = (prefill if self.refills else read)(self.model, prompts, self.max_pixels, begun)
-            part.select([place for place, rows in enumerate(copies.values()) for _ in rows], self.refills)
-            self.batch = join([self.batch, part]) if self.batch else part
-        self.tally.prompt_tokens += sum(self.lengths[number] for number, _ in copies)
+            part = (prefill if self.refills else read)(self.model, to_read, self.max_pixels, begun)
+            part.select([distinct[start] for start in starts], self.refills)
+            batch = join([batch, part]) if batch else part
+        self.tally.prompt_tokens += sum(self.model.full_length(prompt, self.max_pixels) for prompt in to_read)
+        return batch
 
     def next_group(self, size: int) -> int:
         """How many rows at the head of the line belong to one prompt."""

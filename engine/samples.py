@@ -19,7 +19,7 @@ from engine.model import Model
 from engine.refill import Refill
 from engine.tally import Tally
 from terminal import counter, say
-from wording.chat import Prompt, Response
+from wording.chat import Response
 
 REHEARSED = 32  # prompts in a rehearsal
 NOT_FINITE = "not finite"  # why a response is missing
@@ -34,12 +34,16 @@ def weights_key(model: Model) -> list[str]:
 def stored(
     model: Model,
     generate: Callable[..., list[Response]],
-    prompts: Sequence[Prompt],
+    prompts: Sequence[Any],
     label: str,
     seed: int,
     **options: Any,
 ) -> list[Response]:
     """What `generate` gives for these prompts, read back if it has been stored."""
+    s = model.settings
+    usual = {"n": 1, "temperature": s.temperature, "max_new_tokens": s.max_new_tokens, "max_pixels": s.max_pixels}
+    options = usual | options
+
     # Greedy answers end soon, so it costs little to store the first few apart. A rehearsal takes those early.
     pieces = [prompts] if options["temperature"] else [prompts[:REHEARSED], prompts[REHEARSED:]]
     adapter = weights_key(model)
@@ -54,12 +58,14 @@ def stored(
             with counter(len(piece) * options["n"], label) as progress.bar:
                 made = generate(piece, int(key[:15], 16), progress=progress, **options)
             failed = [row for row, response in enumerate(made) if response.refused]
-            return {"responses": [(r.text, r.cut) for r in made], "failed": failed, "tally": asdict(progress.tally)}
+            rows = [(response.text, response.cut, response.surprise) for response in made]
+            return {"responses": rows, "failed": failed, "tally": asdict(progress.tally)}
 
         found = records.once_in(files, sample)
         progress.forget()
-        for row, (text, cut) in enumerate(found["responses"]):
-            responses.append(Response(text, cut, refused=NOT_FINITE if row in found.get("failed", ()) else ""))
+        for row, (text, cut, *surprise) in enumerate(found["responses"]):
+            refused = NOT_FINITE if row in found.get("failed", ()) else ""
+            responses.append(Response(text, cut, (), refused, *surprise))
         model.tallies.append(replace(Tally(**found["tally"]), label=label, stored=progress.bar is None))
 
     if failures := sum(bool(response.refused) for response in responses):

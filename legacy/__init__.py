@@ -5,12 +5,14 @@ The rest of the product reaches this folder only through the functions in this f
 
 import importlib
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 # Stored runs
 
-# To change a default, or to add a setting, raise records.FORMAT and note here what held before. Stored runs keep that.
+# To change a default, raise records.FORMAT and note here what held before. Stored runs keep that.
+# A new setting needs neither, if its default is what the code did without it.
 EARLIER_DEFAULTS: dict[int, dict[str, Any]] = {
     2: dict(columns=(), boxes=True, filters=True, fast_lora=False, feature_gib=0)
 }
@@ -20,21 +22,21 @@ EARLIER_DEFAULTS[1] = EARLIER_DEFAULTS[2] | dict(
 
 
 def completed(config: dict[str, Any]) -> dict[str, Any]:
-    """A stored run's config, with the settings that came after it as they then were."""
-    earlier = EARLIER_DEFAULTS.get(config.get("format", 0), {})
-    return {name: list(value) if isinstance(value, tuple) else value for name, value in earlier.items()} | config
+    """A stored run's config. A setting that it lacks has its default, unless that format did otherwise."""
+    missing = asdict(_find("settings", "Settings")()) | EARLIER_DEFAULTS.get(config.get("format", 0), {})
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in missing.items()} | config
 
 
 def policy_for(s: Any, *folders: Any) -> Any:
     """A policy that samples, and finds its stored samples, as the run's format did."""
-    if s.format in EARLIER_DEFAULTS:
+    if s.format <= 2:
         return _find("legacy.sampling", "policy_for")(s, *folders)
     return _find("policy", "Policy")(s, *folders)
 
 
 def may_have_misread(s: Any) -> bool:
     """Whether a stored run's table may now give other examples, or none, because its release read it wrongly."""
-    return bool(s.data) and s.format in EARLIER_DEFAULTS
+    return bool(s.data) and s.format <= 2
 
 
 def read_anew(s: Any, out: Path) -> bool:

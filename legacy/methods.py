@@ -3,7 +3,7 @@
 from typing import Any
 
 METHOD_NAMES = {"redraft": "ReDraft", "sft": "SFT", "rs": "Rejection sampling", "opsd": "OPSD", "grpo": "GRPO"}
-_ONLY_FOR = dict.fromkeys(("attempts", "strict", "filters", "reviser", "reviser_model"), "redraft")
+_ONLY_FOR = dict.fromkeys(("attempts", "blends", "strict", "filters", "reviser", "reviser_model"), "redraft")
 _ONLY_FOR |= dict(prompts="redraft opsd", rounds="redraft rs", yield_only="redraft rs", teacher="opsd", group="grpo")
 
 

@@ -1,6 +1,7 @@
 """One path for every family, against plain transformers in float32: SmolVLM on its real weights, the others on stand-ins."""
 
 import shutil
+from dataclasses import replace
 
 import families
 import peft
@@ -94,6 +95,12 @@ def test_scores_and_greedy_text_are_those_of_plain_transformers(folders, family,
         output = model.generate(**inputs, max_new_tokens=6, **options)
         assert list(response.ids) == output[0, inputs["input_ids"].shape[1] :].tolist()
     assert policy.pictures_seen == seen
+
+    # A blend with all of one prompt's share is that prompt's own response.
+    policy.settings = replace(policy.settings, temperature=0, max_new_tokens=3)
+    own = policy.generate(PROMPTS, 0)
+    blends = policy.blend(list(zip(PROMPTS[:2], PROMPTS[2:])), [1, 0], "revise")
+    assert [response.text for response in blends] == [own[i].text for i in (0, 2, 1, 3)]
 
 
 def test_smolvlm_knows_things_and_keeps_its_markers_out_of_text(smol):

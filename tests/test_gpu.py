@@ -65,6 +65,13 @@ def test_a_method_runs_through(tmp_path, method, capability):
     assert_trained(tmp_path, capability)
 
 
+def test_blends_run_through(tmp_path):
+    with pretend_gpu(TURING):
+        run(tmp_path, TINY, "--blends 2")
+    assert_trained(tmp_path, TURING)
+    assert any(row["surprise"] for row in read(tmp_path / "rollouts.jsonl"))
+
+
 def test_stored_features_go_to_the_gpu_and_back(tmp_path):
     with pretend_gpu(TURING):
         metrics = run(tmp_path, TINY, "--lora language --no-cache")

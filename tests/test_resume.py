@@ -63,6 +63,7 @@ EVERY_STAGE = [
     "flags, kills",
     [
         ("--task counting --n 80 --sample-batch 8", EVERY_STAGE),
+        ("--task clock --n 8 --blends 3 --sample-batch 6", [("samples/*.json", 2), ("samples/*.safetensors", 3)]),
         (
             "--task counting clock --sequential --rounds 2 --batch 8 --eval-every 3",
             [(CHECKPOINT, 2), ("rollouts-*", 2), (CHECKPOINT, 4)],

@@ -19,7 +19,7 @@ from legacy import EARLIER_DEFAULTS
 from synth import scenes
 from terminal import UserError
 
-RELEASES = {1: "caeb92b", 2: "dee4db6"}  # by format
+RELEASES = {1: "caeb92b", 2: "dee4db6", 3: "1e3e50b"}  # by format
 FLAGS = f"{SMALL} --dtype float32 --save-every 0 --no-cache --batch 8"
 RUNS = {  # the flags, and the file at whose nth writing the run is killed
     "sft": ("--task jigsaw --method sft", "checkpoint.safetensors", 3),
@@ -121,6 +121,8 @@ def test_stored_runs_go_on_and_end_as_they_would_have(old, monkeypatch, capsys):
     flags, whole = RUNS["sft"][0], only_run(old / "whole-sft")
     with pytest.raises(UserError, match="lr was 0.003, now 0.001"):
         train.main(argv(FLAGS, flags, "--lr 1e-3 --out", whole))
+    with pytest.raises(UserError, match="blends was 1, now 2"):
+        train.main(argv(FLAGS, RUNS["redraft"][0], "--blends 2 --out", only_run(old / "whole-redraft")))
     new = train.main(argv(FLAGS, flags, "--out", old / "new"))
     assert read(new / "config.json")["format"] == records.FORMAT and adapter(new) == adapter(whole)
 
@@ -163,13 +165,23 @@ def test_qwen_s_stored_runs_keep_the_defaults_of_their_format():
 
 
 def test_defaults_change_only_with_the_format():
-    """If this fails, raise records.FORMAT, add the old values to legacy.EARLIER_DEFAULTS, and pin the new ones."""
+    """If this fails, raise records.FORMAT, add the old values to legacy.EARLIER_DEFAULTS, and pin the new ones.
+
+    A new setting needs no new format. Its default goes into `since`, and must be what the code did without it.
+    """
+    since = {"blends": 1}
+
+    def as_released(model, format):
+        found = asdict(settings.defaults_for(model, format))
+        assert {name: found.pop(name) for name in since} == since
+        return found
+
     found = {}
     for format in range(1, records.FORMAT + 1):
-        both = [asdict(settings.defaults_for(model, format)) for model in (settings.QWEN, "mini")]
+        both = [as_released(model, format) for model in (settings.QWEN, "mini")]
         later = EARLIER_DEFAULTS[2] if format < 3 else ()  # settings that these formats did not have
         found[format] = records.digest([{name: s[name] for name in s if name not in later} for s in both])
-    found["smol"] = records.digest(asdict(settings.defaults_for(settings.SMOL)))
+    found["smol"] = records.digest(as_released(settings.SMOL, 3))
     assert found == {
         1: "5596519f0f1540ef632f5d8a",
         2: "9f08998aec870c947bd57948",

@@ -62,6 +62,7 @@ class Response:
     cut: bool = False  # it ran into the length limit
     ids: tuple[int, ...] = ()  # as sampled, with the stop token; for the methods that train on their own samples
     refused: str = ""  # why there is no text: a server would not answer, or the model's output was not finite
+    surprise: float | None = None  # of a blend: -log π(y | x) in nats, given the plain prompt
 
 
 class Sampler(Protocol):
