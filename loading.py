@@ -5,7 +5,7 @@ import os
 import platform
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,13 +24,13 @@ if platform.system() == "Linux" and "microsoft" not in platform.release().lower(
 import peft
 import torch
 import transformers
+from accelerate.hooks import remove_hook_from_module
 from huggingface_hub import snapshot_download
 from huggingface_hub.utils import enable_progress_bars
-from safetensors import SafetensorError
-from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES
+from safetensors import SafetensorError, safe_open
+from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES as _MODEL_CLASSES
 
 import records
-from legacy import keep_released_names
 from settings import MINI, QWEN, Settings, adapter_folder, why_unseen
 from terminal import UserError, must_fit, ran_out, say
 
@@ -40,6 +40,14 @@ torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for every shape, an
 
 TESTED = ("qwen2_5_vl", "idefics3", "qwen3_vl", "qwen3_5", "gemma3", "gemma4")  # families; SmolVLM is idefics3
 _MAKE_ROOM = "Close other programs that use the GPU, or use --quantize nf4 or a smaller model."
+_OVERFLOW_IN_FLOAT16 = ("gemma3", "gemma4", "qwen3_5")
+_LEAVE_THE_BASE: dict[
+    str, list[Any]
+] = {  # the values of an adapter's config under which the model's own weights stay as they are
+    "bias": ["none"],
+    "init_lora_weights": [True, False, "gaussian", "eva", "orthogonal"],
+    "layer_replication": [None],
+}
 
 
 @dataclass(frozen=True)
@@ -78,10 +86,14 @@ def this_hardware(s: Settings) -> Hardware:
         remedy = _MAKE_ROOM if ran_out(error) else "An old GPU needs the CUDA 12.6 build, from pytorch.org."
         raise UserError(f"PyTorch cannot use this GPU: {error!s:.100}\n{remedy}") from None
 
-    by_default = (s.quantize, hardware.quantize) == ("auto", "nf4") and s.model != "auto"
-    if by_default and _config(s.model)["model_type"].startswith("qwen3_5"):
-        say("Qwen3.5 is reported to lose much accuracy in 4 bits, so it stays in 16. --quantize nf4 overrides that.")
-        return replace(hardware, quantize="none")
+    # Some families cannot bear what a GPU gets by default.
+    family = _config(s.model)["model_type"] if hardware.device == "cuda" and s.model != "auto" else ""
+    if (s.dtype, hardware.dtype) == ("auto", "float16") and family.startswith(_OVERFLOW_IN_FLOAT16):
+        say("This GPU has no bfloat16, and this model is reported to overflow in float16. So it runs in float32.")
+        hardware = replace(hardware, dtype="float32")
+    if s.quantize == "auto" and family.startswith("qwen3_5"):
+        say("Qwen3.5 is reported to lose much accuracy in 4 bits, so it gets those only under --quantize nf4.")
+        hardware = replace(hardware, quantize="none")
     return hardware
 
 
@@ -96,6 +108,8 @@ def locate(model: str) -> tuple[Path, str]:
         key = folder.name  # the revision's commit
     if not any(folder.glob("model*.safetensors")):
         raise UserError(f"{model} has no weights in the safetensors format, which is the only one that we read.")
+    if (folder / "adapter_config.json").exists():  # transformers would load it unasked
+        raise UserError(f"{model} has an adapter beside its weights. Move that to a folder of its own, for --adapter.")
     return folder, key
 
 
@@ -103,16 +117,32 @@ def check_model(model: str) -> None:
     """Refuse a model that we cannot train, from its config.json alone: the weights are gigabytes."""
     config = _config(model)
     family = config.get("model_type")
-    if family not in MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES or config.get("is_encoder_decoder"):
+    if family not in _MODEL_CLASSES or config.get("is_encoder_decoder"):
         cause = (
             "needs code of its own, which we never run"
             if "auto_map" in config
             else "is not an image-and-text chat model"
         )
         raise UserError(f"{model} ({family}) {cause}. Use one that transformers has built in, such as {QWEN}.")
+    others = set(_MODEL_CLASSES.values()) - {_MODEL_CLASSES[family]}
+    if named := others & set(config.get("architectures") or ()):
+        raise UserError(f"the config.json of {model} is that of a {min(named)}, but its model_type is {family}.")
     if config.get("quantization_config") or (config.get("text_config") or {}).get("quantization_config"):
         remedy = "Give the 16-bit model that it was made from; --quantize nf4 shrinks that on loading."
         raise UserError(f"{model} is already quantized. {remedy}")
+
+
+def check_adapter(path: Path) -> dict[str, Any]:
+    """Refuse what is not a whole LoRA adapter. Returns its config."""
+    folder = adapter_folder(path) or path
+    config = records.read_json(folder / "adapter_config.json")
+    if (kind := config.get("peft_type")) != "LORA":
+        raise UserError(f"the adapter in {path} is of the kind {kind}. Only LoRA adapters can be used.")
+    try:
+        safe_open(folder / "adapter_model.safetensors", "pt")
+    except SafetensorError as error:
+        raise UserError(f"the adapter in {path} is damaged ({error}). Download or copy it again.") from None
+    return config
 
 
 def _config(model: str) -> dict[str, Any]:
@@ -137,6 +167,8 @@ def processor(model: str, folder: Path) -> Any:
         raise UserError(f"the processor of {model} cannot be loaded: {error!s:.200}") from None
     if not (hasattr(found, "image_processor") and found.chat_template):
         raise UserError(f"{model} lacks an image processor or a chat template. Use its instruction-tuned version.")
+    if not found.tokenizer.encode("a", add_special_tokens=False):  # transformers has made an empty one
+        raise UserError(f"{model} lacks its vocabulary, which is in tokenizer.json. Download or copy it again.")
     return found
 
 
@@ -166,25 +198,31 @@ def _lora_targets(model: Any, with_vision: bool) -> str:
     return "|".join(dict.fromkeys(patterns))
 
 
-def _frozen_model(s: Settings, folder: Path, hardware: Hardware) -> Any:
+def outline(folder: Path) -> Any:
+    """A model without weights, to learn the names of its parts."""
+    config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
+    with torch.device("meta"):
+        return transformers.AutoModelForImageTextToText.from_config(config)
+
+
+def _frozen_model(s: Settings, folder: Path, hardware: Hardware, on_host: Collection[str]) -> Any:
     """The checkpoint's weights. In NF4 (4-bit NormalFloat), the language layers take a quarter of their room."""
-    dtype = getattr(torch, hardware.dtype)
-    with torch.device("meta"):  # a model without weights, to learn the names of its parts
-        empty = transformers.AutoModelForImageTextToText.from_config(
-            transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
-        )
+    dtype, empty = getattr(torch, hardware.dtype), outline(folder)
+    layers = [name for name, module in empty.named_modules() if not list(module.children())]
+    places = {name: "cpu" if name in on_host else hardware.device for name in layers}
     nf4 = transformers.BitsAndBytesConfig(
         load_in_4bit=True,
         bnb_4bit_quant_type="nf4",
         bnb_4bit_use_double_quant=True,
         bnb_4bit_compute_dtype=dtype,
         llm_int8_skip_modules=[*towers(empty), "lm_head"],
+        llm_int8_enable_fp32_cpu_offload=bool(on_host),  # despite its name, this only lets layers stay on the host
     )
     try:
         model, report = transformers.AutoModelForImageTextToText.from_pretrained(
             folder,
             dtype=dtype,
-            device_map=hardware.device,
+            device_map=places if on_host else hardware.device,
             quantization_config=nf4 if hardware.quantize == "nf4" else None,
             use_safetensors=True,
             use_kernels=False,
@@ -198,6 +236,10 @@ def _frozen_model(s: Settings, folder: Path, hardware: Hardware) -> Any:
         if "conversion of the weights" not in str(error):  # transformers keeps the cause of that one to itself
             raise
         raise UserError(f"{s.model} could not be quantized, most likely for lack of memory. {_MAKE_ROOM}") from None
+
+    # accelerate would fetch those layers by hooks that cannot be trained through. engine/memory.py does it instead.
+    if vars(model).pop("hf_device_map", None):
+        remove_hook_from_module(model, recurse=True)
 
     # The library fills whatever it does not find with random values.
     mismatched = [name for name, *_ in report["mismatched_keys"]]
@@ -216,10 +258,10 @@ def _misshapen_in_nf4(model: Any) -> Iterator[str]:
             yield f"{name}.weight"
 
 
-def load(s: Settings, folder: Path, hardware: Hardware) -> Any:
-    """The frozen model with its adapter, in evaluation mode."""
+def load(s: Settings, folder: Path, hardware: Hardware, on_host: Collection[str] = ()) -> Any:
+    """The frozen model with its adapter, in evaluation mode. The layers named `on_host` are left in host memory."""
     with must_fit(s.model, _MAKE_ROOM):
-        model = _frozen_model(s, folder, hardware)
+        model = _frozen_model(s, folder, hardware, on_host)
         model.name_or_path = str(folder) if s.model == "mini" else s.model  # the adapter names its base by this
         model.generation_config = transformers.GenerationConfig()  # Qwen's own is all but greedy
         if hardware.dtype == "float16":
@@ -240,6 +282,12 @@ def _with_adapter(model: Any, s: Settings) -> Any:
     """A saved LoRA adapter, or a new one, whose B matrices start at zero."""
     torch.manual_seed(s.seed)
     if s.adapter:
+        # "Before", the KL and the shared cache all need the published model, which is this one with its adapter off.
+        config = check_adapter(s.adapter)
+        for name, harmless in _LEAVE_THE_BASE.items():
+            if config.get(name, harmless[0]) not in harmless:
+                cause = f"changes the model's own weights ({name} is {config[name]}), so it cannot be turned off"
+                raise UserError(f"the adapter in {s.adapter} {cause}. Merge it with PEFT, and give that to --model.")
         folder = str(adapter_folder(s.adapter))
         try:
             return peft.PeftModel.from_pretrained(
@@ -257,6 +305,3 @@ def _with_adapter(model: Any, s: Settings) -> Any:
         return model
     targets = _lora_targets(model, with_vision=s.lora == "all")
     return peft.get_peft_model(model, peft.LoraConfig(r=s.rank, lora_alpha=2 * s.rank, target_modules=targets))
-
-
-keep_released_names(__name__)

@@ -1,8 +1,9 @@
-"""Gain and forgetting: what the model can do before and after training, with 95% intervals over prompts."""
+"""How close the targets are, and what the model can do before and after training, with 95% intervals over prompts."""
 
 from collections.abc import Collection, Mapping, Sequence
-from math import ceil
-from statistics import fmean
+from difflib import SequenceMatcher
+from math import ceil, exp
+from statistics import fmean, median
 from typing import Any
 
 import torch
@@ -10,22 +11,61 @@ import torch
 from engine.memory import batches
 from engine.scores import Scores, estimate, pooled, strata
 from engine.step import mean_per_response
-from legacy import keep_released_names
-from objectives import kl_divergence
+from objectives import kl_divergence, surprise
 from policy import Policy
 from sources.retention import Question
 from tasks import Example
 from terminal import progress
-from wording.chat import Response
+from wording.chat import Prompt, Response
 
 SAMPLES = 8  # the 8 of avg@8
 _SHORT = 8  # words, at most, in a short answer
+OPEN_TOKENS = 96  # of a reply to an open question: a few sentences
 KL_QUESTIONS = 400  # at most
+Texts = Mapping[str, str]  # one prompt's draft, target and reference, as far as it has them
 Snapshot = dict[str, Any]  # how the model does at one moment, prompt by prompt
 Figures = dict[str, Any]  # a part of metrics.json
 
 
-# `Scores` holds a score for each prompt, so a difference is paired. `estimate` gives a mean, with its interval.
+# Closeness. The method rests on the claim that a target is close to what the model would have written.
+
+
+def surprises(policy: Policy, prompts: Sequence[Prompt], texts: Sequence[Texts]) -> list[dict[str, list[float]]]:
+    """For each text of each prompt, -log π(y_t | x, y_<t) at each of its tokens. Their sum is the text's surprise."""
+    pairs = [(prompt, text) for prompt, own in zip(prompts, texts) for text in own.values()]
+
+    def in_batches_of(size: int) -> list[list[float]]:
+        found = []
+        for batch in progress(batches(pairs, size), "surprise", len):
+            x = [prompt for prompt, _ in batch]
+            y = [policy.tokens(text) for _, text in batch]
+            found += [nats.tolist() for nats in surprise(policy, x, y).split(list(map(len, y)))]
+        return found
+
+    with torch.no_grad(), policy.base(policy.is_base()):
+        in_order = iter(policy.fitting("score", in_batches_of))
+    return [{kind: next(in_order) for kind in own} for own in texts]
+
+
+def closeness(texts: Sequence[Texts], nats: Sequence[Mapping[str, list[float]]]) -> Figures:
+    """Medians for each kind of text, and how much the targets kept of their drafts. None for what a method lacks."""
+    figures: Figures = {"prompts": len(texts), "perplexity": {}}
+    for kind in ("draft", "target", "reference"):
+        found = [own[kind] for own in nats if kind in own]
+        figures[kind] = median(map(sum, found)) if found else None
+        figures["perplexity"][kind] = median(exp(fmean(tokens)) for tokens in found) if found else None
+    shares = [kept(own["draft"], own["target"]) for own in texts if "draft" in own and "target" in own]
+    return figures | {"kept": fmean(shares) if shares else None}
+
+
+def kept(draft: str, target: str) -> float:
+    """The share of the target's words that the draft had, in the same order."""
+    words = target.split()
+    runs = SequenceMatcher(None, draft.split(), words, autojunk=False).get_matching_blocks()
+    return sum(run.size for run in runs) / max(1, len(words))
+
+
+# Gain and forgetting. `Scores` holds a score for each prompt, so a difference is paired.
 
 
 def gain(before: Scores, after: Scores) -> Figures:
@@ -39,12 +79,12 @@ def forgetting(before: Scores, after: Scores) -> Figures:
 
 
 def compare(before: Snapshot, after: Snapshot, questions: Sequence[Question], near: Collection[str] = ()) -> Figures:
-    """Two snapshots as the `tasks` and `prior` of metrics.json. `near` skills have pictures like the task's."""
+    """Two snapshots as the `tasks`, `prior` and `open` of metrics.json. `near` skills look like the task."""
     tasks = {}
     for task in before["tasks"]:
         accuracy_before = pooled(before["tasks"][task])
         accuracy_after = pooled(after["tasks"][task])
-        tasks[task] = gain(accuracy_before, accuracy_after)
+        tasks[task] = gain(accuracy_before, accuracy_after) | _mean("kl", after.get("task_kl", {}).get(task))
 
     # Every prior skill counts alike, however many questions it has.
     old = strata(questions, before["answers"])
@@ -54,11 +94,25 @@ def compare(before: Snapshot, after: Snapshot, questions: Sequence[Question], ne
         return forgetting(old.only(skills), new.only(skills)) if skills else None
 
     # The paper's benchmarks share nothing with its tasks, so it is far forgetting that compares with its figures.
-    prior = forgetting(old, new) | estimate("kl", pooled(after["kl"]), unit=1)  # in nats, not percent
+    prior = forgetting(old, new) | _mean("kl", after["kl"])
     prior["near"] = forgetting_of([skill for skill in old if skill in near])
     prior["far"] = forgetting_of([skill for skill in old if skill not in near])
     prior["skills"] = {skill: {**(forgetting_of([skill]) or {}), "near": skill in near} for skill in old}
-    return {"tasks": tasks, "prior": prior | _ways_of_forgetting(before, after, questions)}
+    prior |= _ways_of_forgetting(before, after, questions)
+    return {"tasks": tasks, "prior": prior, "open": _open_replies(before, after) if after.get("open_kl") else None}
+
+
+def _mean(name: str, values: Sequence[float] | None) -> Figures:
+    """Of nats or of words, and not in percent."""
+    return estimate(name, pooled(values), unit=1) if values else {name: None}
+
+
+def _open_replies(before: Snapshot, after: Snapshot) -> Figures:
+    """A question that asks for one word cannot show a model that has stopped talking. These can."""
+    figures = {"questions": len(after["open"])} | _mean("kl", after["open_kl"])
+    for when, snapshot in (("before", before), ("after", after)):
+        figures |= _mean(f"words_{when}", [len(reply.split()) for reply in snapshot["open"]])
+    return figures
 
 
 def _ways_of_forgetting(before: Snapshot, after: Snapshot, questions: Sequence[Question]) -> Figures:
@@ -76,7 +130,7 @@ def _ways_of_forgetting(before: Snapshot, after: Snapshot, questions: Sequence[Q
 
 def _in_form(snapshot: Snapshot) -> list[bool]:
     """For each prior question, whether its answer is a short one."""
-    cut = snapshot.get("cut", ())  # a snapshot of an earlier format does not say
+    cut = snapshot.get("cut", ())
     short = []
     for number, answer in enumerate(snapshot["answers"]):
         finished = number not in cut
@@ -87,7 +141,11 @@ def _in_form(snapshot: Snapshot) -> list[bool]:
 
 
 def snapshot(
-    policy: Policy, tests: Mapping[str, Sequence[Example]], questions: Sequence[Question], start: Snapshot | None
+    policy: Policy,
+    tests: Mapping[str, Sequence[Example]],
+    questions: Sequence[Question],
+    start: Snapshot | None,
+    open_questions: Sequence[Question] = (),
 ) -> Snapshot:
     """How the model does now. The seed is fixed, so that runs with different seeds share the base's samples."""
     # The new tasks: avg@8, the share of 8 samples that the verifier accepts, for each held-out prompt.
@@ -98,39 +156,53 @@ def snapshot(
         responses[task] = [[sample.text for sample in group] for group in groups]
         correct[task] = [list(map(example.is_solved_by, group)) for example, group in zip(examples, groups)]
         accuracy[task] = list(map(fmean, correct[task]))
+    now: Snapshot = {"tasks": accuracy, "responses": responses, "correct": correct}
 
-    # The prior skills: one answer to each question, and how far the model has moved from its first answers.
+    # The prior skills, and the open questions: one reply to each.
     replies = _replies(policy, questions)
-    answers = [reply.text for reply in replies]
-    cut = [i for i, reply in enumerate(replies) if reply.cut]
-    kl = drift(policy, questions, start["answers"] if start else answers)
-    return {"tasks": accuracy, "responses": responses, "correct": correct, "answers": answers, "cut": cut, "kl": kl}
+    now["answers"] = [reply.text for reply in replies]
+    now["cut"] = [i for i, reply in enumerate(replies) if reply.cut]
+    now["open"] = [reply.text for reply in _replies(policy, open_questions, OPEN_TOKENS)]
+
+    # How far the model has moved, along the replies that it gave at the start.
+    start = start or now
+    now["kl"] = drift(policy, questions, start["answers"])
+    now["open_kl"] = drift(policy, open_questions, start.get("open", ()))
+    now["task_kl"] = {}
+    for task, groups in start.get("responses", {}).items():
+        pairs = [(example.prompt, group[0]) for example, group in zip(tests[task], groups)]
+        now["task_kl"][task] = _kl_along(policy, pairs)
+    return now
 
 
 def short_answers(policy: Policy, questions: Sequence[Question]) -> list[str]:
     return [reply.text for reply in _replies(policy, questions)]
 
 
-def _replies(policy: Policy, questions: Sequence[Question]) -> list[Response]:
-    """Greedy and brief, as the benchmarks are scored."""
+def _replies(policy: Policy, questions: Sequence[Question], limit: int = 32) -> list[Response]:
+    """Greedy, as the benchmarks are scored."""
     prompts = [question.example.prompt for question in questions]
     pixels = policy.settings.retention_pixels
-    return policy.sample(prompts, "retention", seed=0, temperature=0, max_new_tokens=32, max_pixels=pixels)
+    return policy.sample(prompts, "retention", seed=0, temperature=0, max_new_tokens=limit, max_pixels=pixels)
 
 
 def drift(policy: Policy, questions: Sequence[Question], answers: Sequence[str]) -> list[float]:
     """KL(base ‖ model) per token of each of the answers. It still moves where accuracy is saturated."""
-    stride = ceil(len(questions) / KL_QUESTIONS)
-    pairs = list(zip(questions, answers))[::stride]
+    pairs = [(question.example.prompt, answer) for question, answer in zip(questions, answers)]
+    stride = ceil(len(pairs) / KL_QUESTIONS) or 1
+    return _kl_along(policy, pairs[::stride], policy.settings.retention_pixels)
+
+
+def _kl_along(policy: Policy, pairs: Sequence[tuple[Prompt, str]], max_pixels: int = 0) -> list[float]:
     if policy.is_base():
         return [0.0] * len(pairs)
 
     def in_batches_of(size: int) -> list[float]:
         means = []
         for batch in progress(batches(pairs, size), "KL", len):
-            x = [question.example.prompt for question, _ in batch]
-            y = [policy.tokens(answer) for _, answer in batch]
-            kl = kl_divergence(policy, x, x, y, frozen=True, max_pixels=policy.settings.retention_pixels)
+            x = [prompt for prompt, _ in batch]
+            y = [policy.tokens(text) for _, text in batch]
+            kl = kl_divergence(policy, x, x, y, frozen=True, max_pixels=max_pixels)
             means += mean_per_response(kl, y).tolist()
         return means
 
@@ -143,6 +215,3 @@ def scores(snapshot: Snapshot, questions: Sequence[Question]) -> Figures:
     tasks = {task: 100 * fmean(accuracy) for task, accuracy in snapshot["tasks"].items()}
     prior = estimate("prior", strata(questions, snapshot["answers"]))["prior"]
     return {"tasks": tasks, "prior": prior}
-
-
-keep_released_names(__name__)  # for older imports; no part of the method

@@ -3,14 +3,8 @@
     python minimal.py          # ReDraft: Qwen2.5-VL-3B on a CUDA GPU, and SmolVLM-256M elsewhere
     python minimal.py --sft    # the baseline: train on the expert's references instead
 
-We have not run it on a GPU. With SmolVLM-256M, on one AMD EPYC core in float32, ReDraft took 37 minutes and printed:
-    Drafts accepted: Z = 1%. Failed drafts repaired: r = 92%. Yield: S = 92%.
-    Counting: 2% before, 46% after. Gain: 44 points.
-    Prior skills: 94% before, 94% after. Forgetting: 0 points.
-With --sft, the gain was 46 points and the forgetting 3. One small run cannot tell the two methods apart.
-
 This file imports nothing from the rest of the project, so you can copy it. It needs torch, torchvision, peft, pillow
-and transformers 5.27, and on a GPU also bitsandbytes.
+and transformers 5.27, and on a GPU also bitsandbytes. We have not run it on a GPU.
 
 The equations are numbered as in the paper, "ReDraft, Don't Just Distill". x is a prompt, y a response, π the model.
 """
@@ -87,15 +81,17 @@ class Response(NamedTuple):
 
 
 NUMBERS = "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen".split()
+DOUBTS = re.compile(r"n't|\b(not|about|around|roughly|approximately|maybe|perhaps|probably|least|most|than)\b")
 
 
 def is_right(example: Example, response: Response) -> bool:
-    """The last sentence that has a number must have the right number, and no other."""
+    """The last sentence that has a number must have the right number, and no other, with no denial or hedge."""
     text = re.sub(r"\b(each|the|this|that) one\b", "", response.text.lower())  # Here "one" is not a number.
     said: set[str] = set()
     for sentence in re.split(r"[.!?]\s|\n", text):
         words = [str(NUMBERS.index(word)) if word in NUMBERS else word for word in re.findall(r"\w+", sentence)]
-        said = {word for word in words if word.isdigit()} or said
+        if numbers := {word for word in words if word.isdigit()}:
+            said = set() if DOUBTS.search(sentence) else numbers
     return response.finished and said == {example.answer}
 
 
@@ -121,6 +117,9 @@ def load(name: str) -> tuple[Any, Any]:
             llm_int8_skip_modules=["model.visual", "lm_head"],
         )
     model = transformers.AutoModelForImageTextToText.from_pretrained(name, **options)
+    if ON_GPU:  # Recompute the activations in the backward pass, so that training fits in 8 GB.
+        model.activation_checkpointing_enable({"use_reentrant": False})
+        model.disable_input_require_grads()
 
     # Only the adapter is trained. Its B matrices start at zero, so at first the model is unchanged.
     layers = r".*(language|text)_model.*_proj"
@@ -283,6 +282,8 @@ def main(sft: bool) -> None:
 
     # The two methods differ only in their targets.
     targets = [(example, example.reference) for example in examples] if sft else redraft(model, processor, examples)
+    if not targets:
+        sys.exit("No draft was right and no revision was kept, so there is nothing to train on.")
     fine_tune(model, processor, targets, rng)
     task_after, prior_after = measure(model, processor, held_out, prior)
 

@@ -23,7 +23,6 @@ from engine import lora, samples
 from engine.batch import Batch, prefill
 from engine.model import Model
 from engine.refill import Refill
-from legacy import keep_released_names
 from wording.chat import Prompt, Response
 
 
@@ -133,6 +132,3 @@ class Policy(Model):
         if cap := getattr(self.config.text_config, "final_logit_softcapping", None):  # Gemma bounds its logits
             logits = cap * (logits / cap).tanh()
         return (logits / temperature).log_softmax(-1)
-
-
-keep_released_names(__name__)  # for older imports; no part of the method

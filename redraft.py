@@ -19,7 +19,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from legacy import keep_released_names
 from settings import templates_for
 from tasks import TASKS, Example, Unboxed
 from terminal import UserError
@@ -116,6 +115,10 @@ def collect(
             rollouts[place] = choose(accepted) if accepted else tries[0]
             rollouts[place].verified = any(rollout.verified for rollout in tries)
 
+    # A run keeps the rollouts, for its yield.
+    if (kept := getattr(policy, "rollouts", None)) is not None:
+        kept += rollouts
+
     # Step 5 is the trainer's. A rollout that has still failed has no target.
     return rollouts
 
@@ -187,10 +190,10 @@ def _filter_fault(example: Example, revision: Response, draft: str | None, reque
     may_be_bare = isinstance(example, Unboxed) or (own and filters.is_bare(own, example.question))
     if not may_be_bare and filters.is_bare(text, example.question):
         return "bare answer"
-    if filters.leaks(text, example.question, own):
-        return "mentions the reference or draft"
     if filters.echoes(text, request, but=(example.question, example.reference, own)):
         return "echoes the request"
+    if filters.leaks(text, example.question, own):
+        return "mentions the reference or draft"
     return None
 
 
@@ -228,6 +231,3 @@ def yield_of(rollouts: Sequence[Rollout]) -> dict[str, Any]:
         "dropped": dict(reasons.most_common()),
         "flagged": dict(flagged.most_common()),
     }
-
-
-keep_released_names(__name__)  # for older imports; no part of the method

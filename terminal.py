@@ -73,7 +73,7 @@ def show_diff(old: str, new: str) -> None:
 
 def interval(row: dict[str, Any], name: str, digits: int = 1) -> str:
     value, low, high = (f"{round(x, digits) + 0.0:.{digits}f}" for x in (row[name], *row[f"{name}_ci"]))
-    return f"{value} [{low}, {high}]"
+    return value if low == high else f"{value} [{low}, {high}]"  # an interval of no width would be false comfort
 
 
 def counts(tally: dict[str, Any]) -> str:

@@ -5,11 +5,10 @@ something else. `plain` first strips LaTeX and Markdown, lowers the case, and wr
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
-from legacy import keep_released_names
 from wording.answers import read_text, same_answer
-from wording.spelling import BOX, HEDGE, MAX_BOX, in_digits, plain
+from wording.spelling import BOX, HEDGE, MAX_BOX, plain
 
 
 def verify(task: str, response: str, answer: str, question: str = "") -> bool:
@@ -178,65 +177,21 @@ READERS: dict[str, Callable[[str], str | None]] = {
 }
 
 
-# Replies without a box (--no-boxes)
+def add_box(task: str, response: str, answer: str = "", question: str = "", rivals: Collection[str] = ()) -> str:
+    r"""For --no-boxes: a response that has no box, followed by a box with the answer that it gives. A hedge gets none.
 
-_VALUES = {
-    "counting": re.compile(r"(?<![\w.])-?\d+(?:[.,/]\d+)*\b"),
-    "clock": re.compile(r"\d+(?::\d+)+"),
-    "jigsaw": re.compile(r"\[\s*\[[^][]*\][\s,]*\[[^][]*\]\s*\]"),
-}
-_DOUBT = re.compile(
-    r"\b(?:or|not|cannot|maybe|perhaps|probably|possibly|likely|might|could|think|guess|unsure|wrong|incorrect)\b"
-    r"|\ba half\b|n['’]t\b|\?|~|\d\+"
-)
-_NO_VALUE = re.compile(
-    r"""
-      ^ \ * (?: step\ )? \d+ [.):] \ (?= \w )                      # the number of an item in a list
-    | \b (?: image | tile ) \ \d \b (?! [,\]] )                    # the name of a picture
-    | \b (?: the | this | that | each | which | \w+est ) \ one \b  # "one" as a pronoun
-    | \b one \ (?: at | in | on | of | near ) \b
-    """,
-    re.VERBOSE | re.MULTILINE,
-)
-
-
-def add_box(task: str, response: str) -> str:
-    r"""A response that has no box, followed by a box with the answer that it states. A hedge gets none.
-
-    The answer is in the last sentence that has a value, which must have no other value. From that sentence on, there
-    must be no word of doubt and no question.
+    A task that is not built in is read by its `answer`, its question's options, and its `rivals`, the other answers.
 
     >>> add_box("counting", "There are six red stars.")
     'There are six red stars.\n\\boxed{6}'
     >>> [last_box(add_box("counting", text)) for text in ("About 6.", "6 or 7", "6 stars and 3 dots", "It is not 6.")]
     [None, None, None, None]
+    >>> last_box(add_box("custom", "The red bar is the tallest.", "yellow", rivals=["red", "blue"]))
+    'red'
     """
     if BOX.search(response):
         return response
-    ending = response[-4 * MAX_BOX :].strip()
-    said = _stated_value(ending, _VALUES[task]) if task in _VALUES else _stated_text(ending)
+    from wording.replies import answer_in  # only now, since most runs have boxes
+
+    said = answer_in(response, task, answer, question, rivals)
     return f"{response}\n\\boxed{{{said}}}" if said else response
-
-
-def _stated_value(text: str, value: re.Pattern[str]) -> str | None:
-    text = in_digits(_NO_VALUE.sub("", text.lower()))
-    text = re.sub(r"\b(?:none|(?:are|is|see|has) no)\b", "0", text)
-
-    for sentence in reversed(re.split(r"(?<=[.!?])\s|\n(?! *[][])", text)):
-        if _DOUBT.search(sentence):
-            return None
-        result = sentence.rpartition("=")[2]  # of a sum
-        if values := set(value.findall(result)):
-            before, after = value.split(result, 1)
-            around = " ".join(before.split()[-2:] + after.split()[:1])  # "more than 6", "6 hundred"
-            return values.pop() if len(values) == 1 and not HEDGE.search(around) else None
-    return None
-
-
-def _stated_text(text: str) -> str | None:
-    """Any other answer is the last line, or what follows the last "is", "are" or colon in it."""
-    *lead, said = re.split(r"(?i)\b(?:is|are)\b:? |: |answer:", text.rpartition("\n")[2])
-    return None if _DOUBT.search(" ".join(lead).lower()) else said.strip(" .")
-
-
-keep_released_names(__name__)  # for older imports; no part of the method

@@ -5,7 +5,6 @@ from pathlib import Path
 import tyro
 
 from analysis.comparison import compare
-from legacy import keep_released_names
 from terminal import UserError, guarded
 
 
@@ -15,8 +14,8 @@ def main(runs: list[Path], /, out: Path, quick: bool = False, perplexity_n: int 
     Args:
         runs: Their folders.
         out: A folder for index.html, the tables and the figures.
-        quick: Leave out what needs the model: perplexity, the updates and token credit.
-        perplexity_n: Prompts to measure perplexity on.
+        quick: Leave out what needs the model: the updates, token credit, and the perplexity of older runs.
+        perplexity_n: Prompts to measure perplexity on, for a run that has not recorded it.
     """
     runs = [run for run in runs if not _beside_runs(run)]
     if not runs or perplexity_n < 1:
@@ -34,8 +33,6 @@ def _beside_runs(path: Path) -> bool:
     is_comparison = (path / "index.html").exists() and not (path / "config.json").exists()
     return is_comparison or (path.suffix == ".log" and path.is_file())
 
-
-keep_released_names(__name__)
 
 if __name__ == "__main__":
     guarded(lambda: tyro.cli(main))

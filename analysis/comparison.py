@@ -1,8 +1,8 @@
 """A comparison of runs: tables in the terminal, and a folder with a page, its figures and its tables."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import records
@@ -15,13 +15,15 @@ from terminal import say, show_table
 
 _TABLES = {
     "results": "Gain and forgetting",
+    "moved": "How the answers changed",
     "equal": "Forgetting at equal accuracy",
+    "closeness": "Closeness of the targets",
     "yields": "Yield",
     "perplexity": "Perplexity under the base",
     "updates": "The updates",
 }
 _OPTIONAL_FILES = (
-    "gain-against-forgetting*.png",
+    "gain-against-*.png",
     "accuracy-along-the-way-*.png",
     "rewards-*.png",
     "size-of-the-update-by-*.png",
@@ -41,25 +43,33 @@ def compare(
     notes += [f"No gain or forgetting for {arm.title}: it measured only the yield." for arm in yield_only]
 
     # What metrics.json can tell. It is shown at once, since the rest may take long.
+    closeness = [
+        {"task": task, "method": arm.name} | results.closeness_for_reading(found)
+        for arm in arms
+        for task, found in arm.metrics[0].get("closeness", {}).items()
+    ]
     page: Row = {
-        "results": tables.as_text([results.for_reading(row) for row in rows]),
+        "results": tables.as_text([results.for_reading(row, results.LEARNT) for row in rows]),
+        "moved": tables.as_text([results.for_reading(row, results.MOVED) for row in rows]),
+        "closeness": tables.as_text(closeness),
         "equal": tables.as_text([_equal_for_reading(row) for row in equal]),
         "yields": sorted((row for arm in arms for row in results.yields(arm)), key=lambda row: row["task"]),
         "warnings": list(mismatches(arms)),
         "collapses": [sentence for arm in arms for sentence in results.collapses(arm)],
     }
-    for name in ("results", "equal", "yields") if yield_only else ("results", "equal"):
+    for name in ("results", "moved", "equal", "closeness", "yields") if yield_only else ("results", "moved", "equal"):
         if table := page[name]:
             say(f"\n{_TABLES[name]}")
             show_table(list(table[0]), [list(row.values()) for row in table])
 
     plots = _plots(arms, rows)
     if quick:
-        notes.append("Perplexity, the updates and token credit come from `python -m analysis` without --quick.")
+        notes.append("The updates and token credit come from `python -m analysis` without --quick.")
     else:
         inside = look_inside(arms, perplexity_n, plots, notes)
         page |= inside | {name: tables.as_text(inside[name]) for name in ("perplexity", "updates")}
     page |= {"arms": arms, "plots": plots, "notes": [*left_out, *notes]}
+    page |= {"held_out": _side_by_side(arms, report.held_out), "open": _side_by_side(arms, report.open_replies)}
 
     _write(out, page)
     tables.write_csv(out / "results.csv", rows)
@@ -67,6 +77,18 @@ def compare(
         tables.write_csv(out / "equal-accuracy.csv", equal)
     closing = f"Open {out / 'index.html'}. The figures, results.csv and results.md are beside it."
     say("\n".join(["", *page["warnings"], *page["collapses"], *page["notes"], closing]))
+
+
+def _side_by_side(arms: Sequence[Arm], prompts_of: Callable[[Path], list[Row]]) -> list[list[tuple[Arm, Row]]]:
+    """For each question, what each arm made of it in its first seed. A picture's name stands for its content."""
+    found = defaultdict(list)
+    for arm in arms:
+        for row in prompts_of(arm.folders[0]):
+            found[arm.config["model_key"], row["task"], row["question"], *row["images"]].append((arm, row))
+
+    # The open questions that changed most, over all arms; and otherwise the first of each model and task.
+    questions = sorted(found.values(), key=lambda answers: -sum(row.get("changed", 0) for _, row in answers))
+    return report.some(questions, lambda answers: (answers[0][0].config["model_key"], answers[0][1]["task"]), 4)
 
 
 def _equal_for_reading(row: Row) -> dict[str, str]:
@@ -85,6 +107,10 @@ def _plots(arms: Sequence[Arm], rows: Sequence[Row]) -> dict[str, bytes]:
         plots["Gain against forgetting"] = tradeoff.arrows(shown)
     if len(shown) < len(rows):
         plots["Gain against forgetting, every arm"] = tradeoff.arrows(rows)
+    if moved := [row for row in rows if row["task_kl"] is not None]:
+        plots["Gain against KL"] = tradeoff.arrows(
+            moved, [kind for kind in tradeoff.MOVES if moved[0][kind] is not None]
+        )
 
     # How each arm got there, in its first seed.
     for arm in arms:

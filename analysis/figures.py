@@ -7,7 +7,6 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from legacy import keep_released_names
 from records import Row
 
 Line = Sequence[tuple[float, float]]  # (x, y) points
@@ -56,6 +55,3 @@ def curve(points: Sequence[Row]) -> bytes:
     series = {task: [(point["step"], point["tasks"][task]) for point in points] for task in points[0]["tasks"]}
     series["prior skills"] = [(point["step"], point["prior"]) for point in points]
     return lines(series, "step", "accuracy (%)", {point["step"]: point["stage"] for point in points if point["stage"]})
-
-
-keep_released_names(__name__)

@@ -28,10 +28,11 @@ def look_inside(arms: Sequence[Arm], prompts: int, plots: dict[str, bytes], note
         run = arm.folders[0]
 
         # What the model makes of the run's text.
-        if any(y["repaired"] for y in arm.metrics[0].get("yield", {}).values()):
+        metrics = arm.metrics[0]
+        if "closeness" not in metrics and any(y["repaired"] for y in metrics.get("yield", {}).values()):
             with attempt("perplexity", arm):
                 perplexity.append({"run": arm.title} | tokens.median_perplexities(run, prompts))
-        if arm.method == "opsd":
+        if (run / "examples.jsonl").exists():
             with attempt("token credit", arm):
                 credit.append((arm, tokens.credit(run)))
 
@@ -50,8 +51,6 @@ def look_inside(arms: Sequence[Arm], prompts: int, plots: dict[str, bytes], note
 
     for name, series in sorted(depths.items()):
         plots[f"Size of the update by {name}"] = figures.lines(series, "layer", "size (thousandths)")
-    if not perplexity:
-        notes.append("No perplexity: that needs a run with repairs.")
     if not credit:
         notes.append("No token credit: that needs an OPSD run.")
     return {"perplexity": perplexity, "updates": updates, "credit": credit}

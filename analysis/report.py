@@ -11,7 +11,6 @@ import jinja2
 
 import records
 from analysis import figures
-from legacy import keep_released_names
 from records import Row
 from settings import is_miniature
 from sources.images import open_image
@@ -41,7 +40,7 @@ def render(template: str, path: Path, **values: Any) -> None:
     records.write_bytes(path, printable(pages.get_template(template).render(values)).encode())
 
 
-def some(rows: Iterable[Row], kind: Callable[[Row], object], most: int) -> list[Row]:
+def some(rows: Iterable[Any], kind: Callable[[Any], object], most: int) -> list[Any]:
     """The first few rows of each kind, taken in turn. Nothing is picked for looking good."""
     kinds: dict[object, list[Row]] = defaultdict(list)
     for row in rows:
@@ -50,19 +49,18 @@ def some(rows: Iterable[Row], kind: Callable[[Row], object], most: int) -> list[
     return [members[i] for i in range(most) for members in kinds.values() if i < len(members)][:most]
 
 
-def _held_out(out: Path) -> list[Row]:
-    """A few held-out prompts, each with an answer from before and one from after, and how many of each were right."""
-    samples: dict[tuple[str, str], Row] = defaultdict(lambda: {"before": [], "after": []})
+def held_out(out: Path) -> list[Row]:
+    """The held-out prompts, each with its samples from `before` training and from `after` it."""
+    prompts: dict[str, Row] = {}
     for row in records.read_rows(out / "responses.jsonl"):
-        samples[row["task"], row["id"]][row["when"]].append(row)
+        key = str([row[name] for name in ("task", "id", "question", "images")])  # a table's ids may repeat
+        prompts.setdefault(key, row | {"before": [], "after": []})[row["when"]].append(row)
+    return list(prompts.values())
 
-    # Show the first sample from before training. From after it, show a wrong one if there is any, to hide no failure.
-    prompts = []
-    for rows in samples.values():
-        before, after = rows["before"][0], min(rows["after"], key=lambda row: row["correct"])
-        scores = {when: f"{sum(row['correct'] for row in group)} of {len(group)}" for when, group in rows.items()}
-        prompts.append(after | {"before": before, "after": after, "scores": scores})
-    return some(prompts, lambda prompt: (prompt["task"], prompt["correct"]), 6)
+
+def open_replies(out: Path) -> list[Row]:
+    """The most changed come first."""
+    return sorted(records.read_rows(out / "open.jsonl"), key=lambda row: -row["changed"])
 
 
 def write(out: Path, metrics: Row) -> None:
@@ -88,7 +86,6 @@ def write(out: Path, metrics: Row) -> None:
     method = "ReDraft*" if config["reviser"] else metrics.get("method_name", config["method"])
     shown = some(changes, lambda row: (row["task"], row["change"] < 0), 8)
     page = dict(out=out, m=metrics, config=config, method=method, plots=plots, galleries=galleries)
-    render("report.html", out / "report.html", **page, changes=changes, shown=shown, held_out=_held_out(out))
-
-
-keep_released_names(__name__)
+    page["held_out"] = some(held_out(out), lambda row: (row["task"], all(r["correct"] for r in row["after"])), 6)
+    page["shaded"] = some(records.read_rows(out / "surprises.jsonl"), lambda row: row["task"], 3)
+    render("report.html", out / "report.html", **page, changes=changes, shown=shown, open=open_replies(out))

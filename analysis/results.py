@@ -2,32 +2,74 @@
 
 from collections.abc import Sequence
 from statistics import fmean, stdev
+from typing import Any
 
 from analysis.arms import Arm
 from records import Row
 
 SIDES = ("near", "far")
-_FORMS = ("changed_form", "wrong_in_form")
+
+# A column of results.csv, and where metrics.json has it. A * stands for the task.
+_COLUMNS = {
+    "before": "tasks.*.before",
+    "after": "tasks.*.after",
+    "gain": "tasks.*.gain",
+    "prior_before": "prior.before",
+    "prior_after": "prior.after",
+    "forgetting": "prior.forgetting",
+    "kl": "prior.kl",
+    "near": "prior.near.forgetting",
+    "far": "prior.far.forgetting",
+    "changed_form": "prior.changed_form",
+    "wrong_in_form": "prior.wrong_in_form",
+    "task_kl": "tasks.*.kl",
+    "open_kl": "open.kl",
+    "words_before": "open.words_before",
+    "words_after": "open.words_after",
+    "surprise": "closeness.*.target",
+    "kept": "closeness.*.kept",
+}
+_FIRST = """task arm model hardware seeds before after gain prior_before prior_after forgetting kl gain_sd forgetting_sd
+    runs after_sd near near_sd far far_sd changed_form changed_form_sd wrong_in_form wrong_in_form_sd
+    forgetting_from_near collapsed curve varied value""".split()  # people's spreadsheets rely on these places
+
+# The headings of the two tables, with their columns.
+LEARNT = {name: name for name in ("before", "after", "gain", "forgetting", *SIDES)}
+MOVED = {
+    "changed form": "changed_form",
+    "short and wrong": "wrong_in_form",
+    "words before": "words_before",
+    "words after": "words_after",
+    "KL": "kl",
+    "KL, task": "task_kl",
+    "KL, open": "open_kl",
+}
 
 
 def result(arm: Arm, task: str) -> Row:
-    """A row of results.csv: means over the seeds, and their spread. What a run does not record is None."""
+    """A row of results.csv: means over the seeds, their spread, and their mean interval. None if not recorded."""
     runs = arm.metrics
-    columns = {key: [m["tasks"][task][key] for m in runs] for key in ("before", "after", "gain")}
-    for key in ("prior_before", "prior_after", "forgetting", "kl"):
-        columns[key] = [m["prior"][key.removeprefix("prior_")] for m in runs]
-    sides = {side: [(m["prior"].get(side) or {}).get("forgetting") for m in runs] for side in SIDES}
-    sides |= {form: [m["prior"].get(form) for m in runs] for form in _FORMS}
-
-    row = {"task": task, "arm": arm.name, "model": arm.config["model"], "hardware": runs[0]["hardware"]}
-    row |= {"seeds": len(runs)} | {key: _mean(values) for key, values in columns.items()}
-    row |= {f"{key}_sd": _spread(columns[key]) for key in ("gain", "forgetting")}
-    row |= {"runs": " ".join(map(str, arm.folders)), "after_sd": _spread(columns["after"])}
-    for side, values in sides.items():
-        row |= {side: _mean(values), f"{side}_sd": _spread(values)}
+    row: Row = dict.fromkeys(_FIRST)
+    row |= {"task": task, "arm": arm.name, "model": arm.config["model"], "hardware": runs[0]["hardware"]}
+    row |= {"seeds": len(runs), "runs": " ".join(map(str, arm.folders))}
+    for name, place in _COLUMNS.items():
+        values = [_at(metrics, place, task) for metrics in runs]
+        lows, highs = zip(*(_at(metrics, f"{place}_ci", task) or (None, None) for metrics in runs))
+        row |= {
+            name: _mean(values),
+            f"{name}_sd": _spread(values),
+            f"{name}_low": _mean(lows),
+            f"{name}_high": _mean(highs),
+        }
     row["forgetting_from_near"] = _mean([_from_near(m["prior"]) for m in runs])
     row["collapsed"] = sum(bool(m.get("collapse")) for m in runs)
     return row | {"curve": arm.curve, "varied": arm.axis, "value": arm.config.get(arm.axis or "")}
+
+
+def _at(found: Any, place: str, task: str) -> Any:
+    for key in place.split("."):
+        found = (found or {}).get(task if key == "*" else key)
+    return found
 
 
 def _from_near(prior: Row) -> float | None:
@@ -45,19 +87,28 @@ def _spread(values: Sequence) -> float | None:
     return None if None in values or len(values) < 2 else round(stdev(values), 3)
 
 
-def points(value: float | None, spread: float | None = None) -> str:
+def points(value: float | None, spread: float | None = None, digits: int = 1) -> str:
     if value is None:
         return "–"
-    text = f"{round(value, 1) + 0.0:.1f}"  # never -0.0
-    return text if spread is None else f"{text} ± {spread:.1f}"
+    text = f"{round(value, digits) + 0.0:.{digits}f}"  # never -0.0
+    return text if spread is None else f"{text} ± {spread:.{digits}f}"
 
 
-def for_reading(row: Row) -> dict[str, str]:
-    """A result as the terminal and the page show it."""
+def for_reading(row: Row, columns: dict[str, str] = LEARNT | MOVED) -> dict[str, str]:
+    """A result as the terminal and the page show it. Each figure has its interval, unless that has no width."""
     cells = {"task": row["task"], "method": row["arm"] + (" (collapsed)" if row.get("collapsed") else "")}
-    for key in ("gain", "forgetting", *SIDES, *_FORMS, "before", "after"):
-        cells[key.replace("_", " ")] = points(row.get(key), row.get(f"{key}_sd"))
-    return cells | {"KL": f"{row['kl']:.3f}", "seeds": str(row["seeds"])}
+    for heading, key in columns.items():
+        digits = 3 if key.endswith("kl") else 1
+        low, high = (points(row.get(f"{key}_{end}"), None, digits) for end in ("low", "high"))
+        cells[heading] = points(row.get(key), row.get(f"{key}_sd"), digits) + f" [{low}, {high}]" * (low != high)
+    return cells | {"seeds": str(row["seeds"])}
+
+
+def closeness_for_reading(found: Row, target: str = "target") -> Row:
+    """A run's closeness as a row of a table. A text's name alone heads its perplexity."""
+    names = {"reference": "reference", "draft": "draft", "target": target}
+    row = {"prompts": found["prompts"]} | {name: found.get("perplexity", {}).get(kind) for kind, name in names.items()}
+    return row | {f"surprise, {name}": found[kind] for kind, name in names.items()} | {"kept": found["kept"]}
 
 
 def yields(arm: Arm) -> list[Row]:

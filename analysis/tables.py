@@ -13,11 +13,11 @@ def as_text(rows: Sequence[Row]) -> list[dict[str, str]]:
     """Every row with every column that some row fills."""
 
     def text(cell: object) -> str:
-        return f"{round(cell, 2) + 0.0:.2f}" if isinstance(cell, float) else str(cell)
+        return f"{round(cell, 2) + 0.0:.2f}" if isinstance(cell, float) else "–" if cell is None else str(cell)
 
     columns = dict.fromkeys(column for row in rows for column in row)
-    filled = [column for column in columns if any(row.get(column, "–") != "–" for row in rows)]
-    return [{column: text(row.get(column, "–")) for column in filled} for row in rows]
+    filled = [column for column in columns if any(text(row.get(column)) != "–" for row in rows)]
+    return [{column: text(row.get(column)) for column in filled} for row in rows]
 
 
 def no_formula(cell: object) -> object:

@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
+from math import exp
 from pathlib import Path
-from statistics import median
+from statistics import fmean
 from typing import Any
 
 import torch
 
+import measure
 import records
-from engine.memory import batches
+from analysis.results import closeness_for_reading
 from objectives import OPSD_TEMPERATURE, surprise
 from policy import Policy
 from records import Row
 from settings import Settings
-from terminal import UserError, progress
+from terminal import UserError
 from wording.chat import Prompt
 
 
@@ -30,37 +32,19 @@ def policy_of(run: Path, **changes: Any) -> Policy:
 
 
 def perplexities(policy: Policy, pairs: Sequence[tuple[Prompt, str]]) -> list[float]:
-    return [loss.mean().exp().item() for loss in _surprises(policy, pairs)]
-
-
-def _surprises(policy: Policy, pairs: Sequence[tuple[Prompt, str]]) -> list[torch.Tensor]:
-    """For each text, minus the base's log-probability of each of its tokens."""
-
-    def work(size: int) -> list[torch.Tensor]:
-        found: list[torch.Tensor] = []
-        for part in progress(batches(pairs, size), "perplexity", len):
-            responses = [policy.tokens(text) for _, text in part]
-            found += surprise(policy, [prompt for prompt, _ in part], responses).split(list(map(len, responses)))
-        return found
-
-    with torch.no_grad(), policy.base():
-        return policy.fitting("score", work)
+    with policy.base():
+        nats = measure.surprises(policy, [prompt for prompt, _ in pairs], [{"text": text} for _, text in pairs])
+    return [exp(fmean(own["text"])) for own in nats]
 
 
 def median_perplexities(run: Path, n: int) -> Row:
-    """Medians for the reference, the wrong draft and the revision of the same `n` repaired prompts.
-
-    Perplexity is per token. Surprise is minus the log-probability of the whole reply, in nats.
-    """
+    """The closeness of `n` repaired prompts, for a run that has not recorded its own."""
     repaired = [row for row in records.read_rows(run / "rollouts.jsonl") if row["outcome"] == "repaired"]
-    rows, policy = repaired[:: max(1, len(repaired) // n)][:n], policy_of(run, adapter=None, rank=0)
-    found: Row = {"prompts": len(rows)}
-    whole: Row = {}
-    for kind in ("reference", "draft", "revision"):
-        losses = _surprises(policy, [(records.from_row(row, run).prompt, row[kind]) for row in rows])
-        found[kind] = median(loss.mean().exp().item() for loss in losses)
-        whole[f"surprise, {kind}"] = median(loss.sum().item() for loss in losses)
-    return found | whole
+    rows = repaired[:: max(1, len(repaired) // n)][:n]
+    prompts = [records.from_row(row, run).prompt for row in rows]
+    texts = [{"draft": row["draft"], "target": row["revision"], "reference": row["reference"]} for row in rows]
+    found = measure.closeness(texts, measure.surprises(policy_of(run, adapter=None, rank=0), prompts, texts))
+    return closeness_for_reading(found, target="revision")
 
 
 def credit(run: Path) -> list[Row]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import PurePath
 from textwrap import fill
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,12 +14,17 @@ from analysis.figures import png, style
 from analysis.results import SIDES
 from records import Row
 
+MOVES = {"task_kl": "KL on the new task (nats)", "open_kl": "KL on open questions (nats)"}  # of the x axis
 
-def arrows(rows: Sequence[Row]) -> bytes:
-    """A curve's dots grow with the varied number. A lone arm is an arrow from the base. Bars span the seeds' spread."""
+
+def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
+    """A curve's dots grow with the varied number. A lone arm is an arrow from the base. Bars are 95% intervals.
+
+    `kinds` names the columns to set the gain against. By default they are the kinds of forgetting.
+    """
     rows = [Row(curve=row["arm"], varied=None, value=None) | row for row in rows]
     tasks = list(dict.fromkeys(row["task"] for row in rows))
-    kinds = _kinds(rows)
+    kinds = kinds or _kinds(rows)
     curves = {task: curves_of(rows, task) for task in tasks}
 
     # Curves get their colours first, so that they have the same colours in a figure without the lone arms.
@@ -41,7 +47,7 @@ def arrows(rows: Sequence[Row]) -> bytes:
         if all(row.get(kind) is None for row in rows if row["task"] == task):
             axes.text(0.5, 0.5, f"no {kind} skills", transform=axes.transAxes, ha="center", color="0.4")
         axes.plot(0, 0, "k*", markersize=10)
-        axes.set_xlabel(f"{kind} forgetting (points)" if kind in SIDES else "forgetting (points)")
+        axes.set_xlabel(f"{kind} forgetting (points)" if kind in SIDES else MOVES.get(kind, "forgetting (points)"))
         axes.tick_params(labelbottom=True)
         axes.margins(0.08)
         axes.grid(color="0.93")
@@ -91,7 +97,9 @@ def _draw(axes: Axes, curve: Curve, kind: str, i: int, sizes: dict[float, float]
     for row in curve:
         point = row[kind], row["gain"]
         size = sizes[row["value"]] if len(curve) > 1 else 8
-        axes.errorbar(*point, row["gain_sd"], row[f"{kind}_sd"], color=color, linewidth=1)
+        across, up = ([row.get(f"{key}_low"), row.get(f"{key}_high")] for key in (kind, "gain"))
+        bars: list[Any] = [across, [row["gain"]] * 2, [row[kind]] * 2, up]
+        axes.plot(*bars, color=color, linewidth=0.8, alpha=0.6)
         axes.plot(*point, _marker(i), color=color, markersize=size, mec="white", mew=0.6, zorder=20 - size)
         if not sizes:
             axes.annotate("", point, (0, 0), arrowprops={"arrowstyle": "->", "color": color, "shrinkB": 4})

@@ -17,12 +17,13 @@ def main(
     /,
     json: bool = False,
     qwen: Path | None = None,
-    size: Literal["tiny", "100m", "3b"] | None = None,
+    size: Literal["tiny", "100m", "3b", "7b"] | None = None,
     repeats: int = 3,
     tokens: int = Settings.max_new_tokens,
     sampled: int = 4,
     prompts: tuple[int, ...] = (4000, 40000),
     responses: int = 640,
+    dtype: Literal["bfloat16", "float16"] = "bfloat16",
 ) -> None:
     """Measure ReDraft on this machine, on its GPU if it has one.
 
@@ -36,6 +37,7 @@ def main(
         sampled: How many of those tokens are really sampled. On a GPU, make it all of them.
         prompts: The sizes of the runs, for scale.
         responses: In the stage that is sampled, for batch.
+        dtype: The precision in which a CPU counts memory. float16 is as on a T4.
     """
     from bench import batch, memory, qwen_files, speed
     from bench.standin import standin
@@ -54,7 +56,7 @@ def main(
             if what == "batch":
                 found = batch.measure(str(model), files, work, responses)
             elif what == "memory":
-                found = memory.measure(model, work, tokens, min(sampled, tokens))
+                found = memory.measure(model, work, tokens, min(sampled, tokens), dtype)
             else:
                 found = speed.measure(model, work, repeats)
             found["standin"] = shape or "the miniature"

@@ -5,6 +5,7 @@ import re
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from tasks import TASKS, Task
 from terminal import say
 from wording.chat import Prompt, Response
 
+_CARD = 8 * 2**30 - 2**29  # free bytes of an 8 GB card, less the CUDA context
 _PRODUCTS = re.compile(r"aten::(mm|addmm|bmm|convolution|_scaled_dot_product)|bitsandbytes::(gem|dequantize_4bit)")
 
 
@@ -80,17 +82,20 @@ class Padded(Policy):
 
     length_wanted = 0
 
+    def free_on_card(self) -> float:
+        return min(_CARD, super().free_on_card())
+
     def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
         samples = super().generate(prompts, seed, n, **options)
         return [Response(str(i), ids=tuple(islice(cycle(r.ids), self.length_wanted))) for i, r in enumerate(samples)]
 
 
-def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
+def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "bfloat16") -> Row:
     """With responses of `tokens` tokens, of which `sampled` are really sampled; the cache for the rest is added."""
     s = Settings(task=("jigsaw",), model=str(model), quantize="nf4", n=8, eval_n=1)
     s = replace(s, micro_batch=1, sample_batch=8, max_new_tokens=sampled, group=2)
     if not torch.cuda.is_available():  # count as on a GPU, whatever this CPU is good at
-        s = replace(s, device="cpu", dtype="bfloat16")
+        s = replace(s, device="cpu", dtype=dtype)
     policy, examples = Padded(s), data_gen.dataset(s, "jigsaw", work)[0]
     policy.length_wanted, hollow = tokens, policy.device == "cpu"
     policy.model  # noqa: B018 (loaded outside the count, which would hollow out the quantizing)
@@ -102,25 +107,40 @@ def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
         if trainer.step(batch, s.lr)["loss"] is None:
             raise RuntimeError(f"the {method} step was skipped")
 
+    # A CPU holds everything, so what the product would keep in host memory is taken off.
+    hosted = [layer for layer in policy.model.modules() if hollow and isinstance(layer.forward, partial)]
+    on_host = sum(layer.weight.nbytes for layer in hosted)
+
     def peak(name: str, work: Callable[[], object], extra: int = 0) -> Row:
         with LiveTensors(policy.device, hollow) as live:
             work()
-        say(f"{name}: {(live.peak + extra) / 2**30:.2f} GiB", stderr=True)
-        return {name: round((live.peak + extra) / 2**30, 3)}
+        gib = round((live.peak + extra - on_host) / 2**30, 3)
+        say(f"{name}: {gib} GiB", stderr=True)
+        return {name: gib}
 
-    found = peak("weights_gib", lambda: None)
-    trainer = Trainer(policy)
-    for weight in policy.adapter().values():  # as in mid-run, the adapter is not zero
-        torch.nn.init.normal_(weight, std=0.01)
     config = policy.model.config.text_config
     width = config.num_key_value_heads * config.hidden_size // config.num_attention_heads
     unsampled = 8 * (tokens - sampled) * config.num_hidden_layers * width * 4  # bytes of 16-bit keys and values
     revisions = [example.revision_prompt(text, s.templates) for example in examples]
+
+    def revise(name: str) -> Row:
+        return peak(name, lambda: policy.generate(revisions, 0, temperature=s.temperature), unsampled)
+
+    # A default run revises while its adapter is still zero, and only then makes AdamW's state.
+    found = peak("weights_gib", lambda: None) | revise("revise_gib")
+    trainer = Trainer(policy)
+    for weight in policy.adapter().values():
+        torch.nn.init.normal_(weight, std=0.01)
+
     # Two responses a step, so that the second runs beside the first one's gradient.
     found |= peak("train_gib", lambda: step("sft", [(example.prompt, text) for example in examples[:2]]))
+    found["peak_gib"] = max(found.values())
+
+    # --rounds, OPSD and GRPO sample while they hold that state.
     found |= peak("opsd_gib", lambda: step("opsd", examples[:2]))
     found |= peak("grpo_gib", lambda: step("grpo", [replace(examples[0], task="first")]))
-    found |= peak("revise_gib", lambda: policy.generate(revisions, 0, temperature=s.temperature), unsampled)
+    found |= revise("revise_with_state_gib")
+    found["peak_with_state_gib"] = max(found.values())
 
     # One example with its reference, forward and backward; and then its pictures alone.
     with LiveTensors(policy.device, hollow) as training:
@@ -128,6 +148,7 @@ def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
     with LiveTensors(policy.device, hollow) as seeing, torch.no_grad():
         policy.inputs([examples[0].prompt])
     details = {
+        "on_host_gib": round(on_host / 2**30, 3),
         "training_example_gb": round(training.moved / 1e9),
         "tower_attention_calls": seeing.attentions,
         "revision_prompt_tokens": max(map(policy.full_length, revisions)),
@@ -135,4 +156,4 @@ def measure(model: Path, work: Path, tokens: int, sampled: int) -> Row:
         "sampled_tokens": sampled,
         "hardware": str(policy.hardware),
     }
-    return {"peak_gib": max(found.values()), **found, **details}
+    return found | details

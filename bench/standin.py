@@ -11,7 +11,16 @@ import transformers
 import records
 
 # hidden, intermediate, layers, heads of the language model; then the same of the vision tower
-SIZES = {"tiny": ((64, 128, 2, 2), (32, 64, 2, 2)), "100m": ((384, 2048, 12, 6), (256, 688, 8, 4)), "3b": None}
+SIZES = {
+    "tiny": ((64, 128, 2, 2), (32, 64, 2, 2)),
+    "100m": ((384, 2048, 12, 6), (256, 688, 8, 4)),
+    "3b": None,
+    "7b": None,
+}
+_7B = dict(
+    hidden_size=3584, intermediate_size=18944, num_hidden_layers=28, num_attention_heads=28, num_key_value_heads=4,
+    vocab_size=152064, tie_word_embeddings=False,
+)  # fmt: skip
 
 
 def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
@@ -27,6 +36,9 @@ def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
         config["vision_config"] |= {"out_hidden_size": text[0], "fullatt_block_indexes": [vision[2] - 1]}
         head = text[0] // text[3]
         config["rope_scaling"]["mrope_section"] = [share * head // 16 for share in (2, 3, 3)]  # half a head in all
+    if size == "7b":  # it has the 3B's tower and tokenizer
+        config |= _7B
+        config["vision_config"]["out_hidden_size"] = _7B["hidden_size"]
     with records.atomically(folder) as partial:
         torch.manual_seed(0)
         model = transformers.AutoModelForImageTextToText.from_config(

@@ -1,5 +1,6 @@
 """Two faster ways into PyTorch's attention, given to transformers through its hook for attention functions."""
 
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -31,14 +32,18 @@ def _by_window(
 ) -> tuple[Tensor, None]:
     """Attention within each of the tower's windows, with one call for all the windows of one size."""
     inputs = [tensor[0].transpose(0, 1) for tensor in (query, key, value)]  # each is (patches, heads, head size)
-    starts, lengths = cu_seq_lens_q[:-1], cu_seq_lens_q.diff()
-
     output = torch.empty_like(inputs[0], memory_format=torch.contiguous_format)
-    for length in set(lengths.tolist()):
-        patches = starts[lengths == length, None] + torch.arange(length, device=starts.device)  # (windows, length)
+    for patches in _windows(cu_seq_lens_q):
         q, k, v = (tensor[patches].transpose(1, 2) for tensor in inputs)  # (windows, heads, length, head size)
         output[patches] = F.scaled_dot_product_attention(q, k, v, scale=scaling).transpose(1, 2)
     return output, None
+
+
+@lru_cache(2)  # a pass has two sets of bounds: its windows' and its whole pictures'
+def _windows(bounds: Tensor) -> list[Tensor]:
+    """For each size, the patches of the windows that have it: (windows, size). Finding them waits for the card."""
+    starts, lengths = bounds[:-1], bounds.diff()
+    return [starts[lengths == size, None] + torch.arange(size, device=bounds.device) for size in set(lengths.tolist())]
 
 
 AttentionInterface.register(_WINDOWS, _by_window)

@@ -1,5 +1,1 @@
 """Released names, which are now in settings.py."""
-
-from legacy import keep_released_names
-
-keep_released_names(__name__)

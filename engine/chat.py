@@ -4,7 +4,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+from jinja2 import TemplateError
+
 import records
+from terminal import UserError
 from wording.chat import Prompt, inert
 
 
@@ -23,6 +26,8 @@ class Chat:
         reply = {"role": "assistant", "content": [{"type": "text", "text": "REPLY"}]}
         before, _, after = self._written([*question, reply], to_answer=False).partition("REPLY")
         self._opening = self._written(question)
+        if self._written(Prompt((Path(),), "?").messages()) == self._opening:
+            raise UserError(f"the chat template in {folder} has no place for a picture. Use the model's own template.")
         self._lead = before.removeprefix(self._opening) if before.startswith(self._opening) else ""  # SmolVLM: a space
         closing = [i for i in tokenizer.encode(after, add_special_tokens=False) if i in self.controls][:1]
 
@@ -48,7 +53,10 @@ class Chat:
         return both[len(opening) :] if both[: len(opening)] == opening else alone
 
     def _written(self, messages: list[Any], to_answer: bool = True) -> str:
-        return self.processor.apply_chat_template(messages, add_generation_prompt=to_answer, enable_thinking=False)
+        try:
+            return self.processor.apply_chat_template(messages, add_generation_prompt=to_answer, enable_thinking=False)
+        except (TemplateError, TypeError) as error:  # a template for text alone cannot add a list to a string
+            raise UserError(f"the model's chat template is torn, or is not for pictures: {error!s:.200}") from None
 
     def _inert(self, text: str) -> str:
         """A space breaks up each of this model's markers, so that <image> in a user's text stays text."""

@@ -4,7 +4,7 @@ For each layer, peft copies the output, casts to float32 and back, scales and ad
 bytes than the model itself, and in decoding they take longer to launch than to run. A and B stay in float32.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -38,6 +38,13 @@ def for_sampling(model: "Model") -> Iterator[None]:
         finally:
             for layer, forward in usual.items():
                 layer.forward = forward
+
+
+def frozen_layers(model: Any, names: Iterable[str]) -> list[Any]:
+    """The model's own layers of these names, from under their adapters. One that peft reads for itself is left out."""
+    model = model.get_base_model() if hasattr(model, "peft_config") else model
+    layers = (layer.base_layer if _is_plain_lora(layer) else layer for layer in map(model.get_submodule, names))
+    return [layer for layer in layers if type(layer) in (torch.nn.Linear, torch.nn.Embedding)]
 
 
 def _is_plain_lora(layer: Any) -> bool:

@@ -3,17 +3,22 @@
 import gc
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
+import torch.nn.functional as F
+from torch import Tensor
 
-from legacy import keep_released_names
+import loading
 from terminal import LESS_MEMORY, UserError, say
 
 T = TypeVar("T")
 SLICE = 2**24  # elements in one slice of the logits. Prompts are read in groups whose widest tensor has twice as many
 _MARGIN = 2**28  # bytes of a GPU that are left to the driver and the desktop
 _WITHOUT_A_GPU = 2**31  # bytes to plan with. A fixed figure, so that a CPU's batches are the same in every run
+_ROOMY = 3 * 2**30  # bytes. A card is small for a model unless it has this much more than the checkpoint's size
 _USABLE = 0.8  # of the free memory; the rest covers the allocator's slack and the estimates' errors
 
 
@@ -75,4 +80,39 @@ def halved(size: int) -> int:
     return size // 2
 
 
-keep_released_names(__name__)
+# On a small card, weights that are idle while the model decodes stay in host memory.
+
+
+def layers_for_the_host(folder: Path, family: str, free: float) -> list[str]:
+    """The tower's linear layers, and an embedding that is not also the head. None if `free` bytes are plenty.
+
+    Only Qwen2.5-VL is known to touch these weights nowhere but in their own layers.
+    """
+    if family != "qwen2_5_vl" or free > _ROOMY + sum(file.stat().st_size for file in folder.glob("model*.safetensors")):
+        return []
+    model = loading.outline(folder)
+    idle = {layer for layer in model.model.visual.modules() if isinstance(layer, torch.nn.Linear)}
+    if model.get_input_embeddings().weight is not model.lm_head.weight:
+        idle.add(model.get_input_embeddings())
+    return [name for name, layer in model.named_modules() if layer in idle]
+
+
+def keep_on_host(model: Any, layers: Sequence[Any], device: str, dtype: torch.dtype) -> None:
+    """Move all of the model to the `device`, but for the weights of these layers."""
+    weights = {layer.weight for layer in layers}
+    for tensor in model.parameters():
+        tensor.data = tensor.data.to(dtype if tensor in weights else device)
+    for layer in layers:
+        layer.forward = partial(_look_up if isinstance(layer, torch.nn.Embedding) else _visit, layer)
+    say(
+        f"The card is small, so {sum(w.nbytes for w in weights) / 2**30:.2f} GiB of frozen weights stay in host memory."
+    )
+
+
+def _visit(layer: Any, x: Tensor) -> Tensor:
+    """The weight goes to the card for this one product. Checkpointing fetches it again for the backward pass."""
+    return F.linear(x, layer.weight.to(x.device, copy=True).to(x.dtype), layer.bias)
+
+
+def _look_up(layer: Any, ids: Tensor) -> Tensor:
+    return F.embedding(ids.cpu(), layer.weight).to(ids.device)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -98,17 +99,25 @@ class Store:
     def get(self, key: str, compute: Callable[[], Features]) -> Features:
         path = self.folder / f"{key}.safetensors"
         self.unused.pop(path, None)
-        with suppress(OSError, safetensors.SafetensorError):  # not there, or torn
-            os.utime(path)
-            return safetensors.torch.load(path.read_bytes())
+        with suppress(OSError, KeyError, safetensors.SafetensorError):  # not there, or torn
+            features = safetensors.torch.load(path.read_bytes())
+            if features.pop("seal").equal(_seal(key, features)):
+                os.utime(path)
+                return features
 
         features = compute()
-        content = safetensors.torch.save(features)
+        content = safetensors.torch.save(features | {"seal": _seal(key, features)})
         while self.room < len(content) and self.unused:
             oldest, size = self.unused.popitem()
             oldest.unlink(missing_ok=True)
             self.room += size
         if self.room >= len(content):
             self.room -= len(content)
-            records.write_bytes(path, content, sync=False)
+            with suppress(OSError):  # the disk is full
+                records.write_bytes(path, content, sync=False)
         return features
+
+
+def _seal(key: str, features: Features) -> Tensor:
+    """A checksum of a file's name and its content. A power cut can leave a file whole, with zeros for its data."""
+    return torch.tensor(zlib.crc32(key.encode() + safetensors.torch.save(features)))

@@ -1,1 +1,1 @@
-"""What a run can do without: outside revisers, exports, and the installed command."""
+"""What a run can do without: sweeps, asking a trained model, exports, and the installed command."""

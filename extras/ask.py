@@ -1,21 +1,22 @@
-"""Ask a finished run's model about your own pictures."""
+"""Ask a finished run's model about your own pictures, or watch it draft and revise."""
 
 import math
 import re
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import tyro
 
 import records
+import redraft
 from records import Row
 from settings import Settings, adapter_folder
 from sources.examples import MAX_IMAGES
 from sources.images import open_image
-from terminal import UserError, guarded, printable, say
+from tasks import TASKS, Example, Unboxed
+from terminal import UserError, guarded, printable, say, show_diff
 from wording import templates
-from wording.chat import Prompt
 from wording.spelling import BOX
 
 if TYPE_CHECKING:  # torch is imported late, so that --help and mistakes are answered at once
@@ -69,27 +70,27 @@ def _with_instruction(run: Path, tasks: list[str], question: str) -> str:
     return templates.question("custom", question)
 
 
-def _load(run: Path, config: Row) -> "Policy":
+def _load(run: Path, config: Row, **changes: Any) -> "Policy":
     """Load the model as the run did, or in the most similar way that this machine allows."""
     from analysis.tokens import policy_of
     from loading import Hardware, this_hardware
 
     used = Hardware(config["device"], config["dtype"], config["quantize"])
     try:
-        best = this_hardware(Settings(device=config["device"]))
+        best = this_hardware(Settings(model=config["model"], device=config["device"]))
     except UserError:
-        best = this_hardware(Settings())
+        best = this_hardware(Settings(model=config["model"]))
 
     # The adapter was trained on the quantized weights, so those are kept. An Apple GPU uses 16 bits instead.
     if best.device != used.device:
         hardware = best if best.device == "mps" else replace(best, quantize=used.quantize)
-    elif (used.dtype, best.dtype) == ("bfloat16", "float16"):  # an older GPU than the run's
+    elif (used.device, used.dtype) == ("cuda", "bfloat16"):  # this GPU may be older than the run's
         hardware = replace(used, dtype=best.dtype)
     else:
         hardware = used
     if hardware != used:
         say(f"The run used {used.device} in {used.dtype}. This is {hardware}, so answers may differ.", stderr=True)
-    return policy_of(run, **asdict(hardware))
+    return policy_of(run, **asdict(hardware), **changes)
 
 
 def main(
@@ -101,6 +102,8 @@ def main(
     task: str | None = None,
     temperature: float = 0,
     seed: int = 0,
+    answer: str = "",
+    reference: str = "",
 ) -> None:
     """Print a trained model's answer.
 
@@ -112,6 +115,8 @@ def main(
         task: The task whose question is asked, if several of the run's tasks fit.
         temperature: 0 is greedy.
         seed: The seed for sampling, when the temperature is above 0.
+        answer: The right answer. With it the model drafts, and revises a wrong draft, as in training.
+        reference: A worked solution to revise against; by default the answer alone.
     """
     # Refuse what cannot work, before the model loads.
     config = records.read_run(run)[0]
@@ -121,8 +126,10 @@ def main(
         raise UserError(f"--task takes one of this run's tasks: {', '.join(config['task'])}.")
     if not 1 <= len(images) <= MAX_IMAGES:
         raise UserError(f"give 1 to {MAX_IMAGES} pictures after the run's folder.")
-    if len(question) > _MAX_QUESTION:
-        raise UserError(f"--question is over the limit of {_MAX_QUESTION:,} characters.")
+    if len(question + answer + reference) > _MAX_QUESTION:
+        raise UserError(f"--question, --answer and --reference are over their limit of {_MAX_QUESTION:,} characters.")
+    if reference and not answer:
+        raise UserError("--reference needs --answer, so that the revision can be checked.")
     if not (0 <= temperature < math.inf and 0 <= seed < 2**63):
         raise UserError("--temperature and --seed must be at least 0, and finite.")
     for image in images:
@@ -134,16 +141,43 @@ def main(
     text = text if config["boxes"] else templates.without_reasoning(text)
     say(f"Question: {text}\n", stderr=True)
 
+    # The verifier is that of the task whose kind of question this is.
+    task = next((task for task in tasks if task in TASKS and re.search(_KINDS.get(task, ""), text, re.I)), "custom")
+    right = TASKS[task].read(answer)
+    if answer and not right:
+        raise UserError(f"{answer} cannot be read as an answer to a {task} question.")
+    kind = Example if config["boxes"] else Unboxed
+    example = kind("asked", task, images, text, right or "", reference or answer)
+
     # Answer with the adapter, and then without it.
-    policy = _load(run, config)
+    policy = _load(run, config, temperature=temperature, seed=seed)
     for name in ("Trained", "Untrained") if base else ("Trained",):
         with policy.base(name == "Untrained"):
-            [response] = policy.generate([Prompt(images, text)], seed, n=1, temperature=temperature)
-        if response.refused:
-            raise UserError("the model's output is not finite.")
-        say(f"{name}: {response.text}" if base else response.text)
-        if response.cut:
-            say(f"That answer was cut off at the run's limit of {config['max_new_tokens']} tokens.", stderr=True)
+            (_revise if answer else _reply)(policy, example, f"{name}: " * base)
+
+
+def _reply(policy: "Policy", example: Example, label: str) -> None:
+    s = policy.settings
+    [response] = policy.generate([example.prompt], s.seed, n=1, temperature=s.temperature)
+    if response.refused:
+        raise UserError("the model's output is not finite.")
+    say(label + response.text)
+    if response.cut:
+        say(f"That answer was cut off at the run's limit of {s.max_new_tokens} tokens.", stderr=True)
+
+
+def _revise(policy: "Policy", example: Example, label: str) -> None:
+    """Steps 1 to 4 of the method, on one prompt."""
+    from measure import surprises
+
+    s = policy.settings
+    [rollout] = redraft.collect([example], policy, attempts=s.attempts, blends=s.blends)
+    say(f"{label}{rollout.outcome}" + f" ({rollout.reason})" * bool(rollout.reason))
+    show_diff(rollout.draft, rollout.revision or rollout.draft)
+
+    texts = {"draft": rollout.draft, "revision": rollout.revision, "reference": example.reference}
+    [nats] = surprises(policy, [example.prompt], [{kind: text for kind, text in texts.items() if text}])
+    say("Surprise, in nats: " + ", ".join(f"{kind} {sum(tokens):.1f}" for kind, tokens in nats.items()) + ".\n")
 
 
 if __name__ == "__main__":

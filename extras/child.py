@@ -40,5 +40,5 @@ def _end_with_parent() -> None:
 if __name__ == "__main__":
     _end_with_parent()
     del sys.argv[0]
-    sys.path.insert(0, str(Path(sys.argv[0]).parent))
+    sys.path[:0] = [str(Path(sys.argv[0]).parent), str(Path(__file__).parents[1])]  # its own folder, and the project
     runpy.run_path(sys.argv[0], run_name="__main__")

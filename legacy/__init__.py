@@ -1,11 +1,13 @@
 """What keeps released programs and stored runs working. Nothing here is needed to understand the method.
 
 The rest of the product reaches this folder only through the functions in this file, which import what they need.
+Importing it also lets each module offer the released names that have left it, so no module has to mention them.
 """
 
 import importlib
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -34,14 +36,20 @@ def policy_for(s: Any, *folders: Any) -> Any:
     return _find("policy", "Policy")(s, *folders)
 
 
-def may_have_misread(s: Any) -> bool:
+def may_have_misread(s: Any, out: Path | None = None) -> bool:
     """Whether a stored run's table may now give other examples, or none, because its release read it wrongly."""
-    return bool(s.data) and s.format <= 2
+    if s.format <= 2 or not (s.data and out and (config := out / "config.json").exists()):
+        return bool(s.data) and s.format <= 2
+
+    # So may that of a run from before the code had a key, if it is the reading that has changed and not the table.
+    files = [path for source in s.data for path in (source, *source.rglob("*")) if path.is_file()]
+    untouched = all(path.stat().st_mtime < config.stat().st_mtime for path in files)
+    return untouched and b'"code_key"' not in config.read_bytes()
 
 
 def read_anew(s: Any, out: Path) -> bool:
     """Whether a stored run goes on although its data has changed."""
-    return may_have_misread(s) and _find("legacy.run", "start_again")(out)
+    return may_have_misread(s, out) and _find("legacy.run", "start_again")(out)
 
 
 def first_format(name: str) -> Any:
@@ -52,6 +60,13 @@ def first_format(name: str) -> Any:
 def loss_by_method(method: str) -> Any:
     """The loss of a `Trainer` that was given none, if it is not cross-entropy."""
     return _find("legacy.terms", "LOSSES").get(method)
+
+
+def method_defaults(s: Any) -> Any:
+    """The defaults that went with a method's name, before its row had them."""
+    if (s.preset, s.method) == ("paper", "redraft") and s.format > 2:
+        return replace(s, filters=False, epochs=2)
+    return replace(s, batch=32, lr=s.lr / 5) if s.method == "grpo" else s
 
 
 def about_method(method: str) -> dict[str, Any]:
@@ -99,12 +114,12 @@ def moved(module: str, homes: dict[str, str]) -> None:
 
 
 def keep_released_names(module: str) -> None:
-    """The last line of a file whose released names have moved. Each is imported only when it is asked for."""
+    """Give a module the released names that have left it. Each is imported only when it is asked for."""
     if module in _MOVED:
         moved(module, _MOVED[module])
 
 
-_DRAWN = ("clock", "counting", "jigsaw")
+_UNCHECKED = "counting_contradicts=never_contradicts jigsaw_contradicts=never_contradicts"
 _MOVED = {
     "analysis.__main__": {"analysis.inside": "look_inside"},
     "analysis.arms": {"analysis.results": "result for_reading", "analysis.tables": "no_formula write_csv"},
@@ -116,7 +131,7 @@ _MOVED = {
         "runner.trackers": "tracker",
         "terminal": "interval counts",
     },
-    "data_gen": {"sources.drawn": "synthesize", "sources.photos": "open_photo random_crop split_photos"},
+    "data_gen": {"sources": "synthesize", "sources.photos": "open_photo random_crop split_photos"},
     "engine.card": {"settings": "is_there=has_gpu why_unseen"},
     "engine.memory": {"terminal": "OUT_OF_MEMORY ran_out must_fit"},
     "engine.model": {"legacy.encoding": "Model.encode Model.see"},
@@ -140,7 +155,7 @@ _MOVED = {
             Run.part Run.collected Part.part Part.collected"""
     },
     "settings": {"legacy.methods": "METHOD_NAMES applies"},
-    "sources.drawn": {"sources.photos": "cut_photos"},
+    "sources.drawn": {"sources": "synthesize", "sources.photos": "cut_photos"},
     "sources.examples": {
         "legacy.examples": "rows_of computed_reference complete naming",
         "sources.image_cells": "find images_of",
@@ -148,8 +163,9 @@ _MOVED = {
     "sources.public": {"sources.coco": "coco=counts PLURALS", "sources.downloads": "download MAX_DOWNLOAD"},
     "sources.retention": {
         "sources.benchmarks": "LETTER PHRASE BENCHMARKS from_benchmark benchmark paper_suite own_suite",
-        "sources.scorers": "short letter option anls relaxed yes_no text",
+        "sources.scorers": "SCORERS short letter option anls relaxed yes_no text",
     },
+    "sources.text": {"wording.files": "MARKS MAX_FILE read_text"},
     "synth.clock": {"legacy.generators": "example=clock_example"},
     "synth.counting": {"legacy.generators": "example=counting_example"},
     "synth.jigsaw": {"legacy.generators": "example=jigsaw_example", "synth.colours": "HUES"},
@@ -164,6 +180,37 @@ _MOVED = {
     "train": {"legacy.run": "Run", "runner.folder": "resolve"},
     "verifiers": {"wording.spelling": "STYLE UNITS TENS NUMBERS SPELT"},
     "wording.cells": {"sources.layouts": "read_reply"},
-    "wording.contradictions": {f"wording.contradictions.{task}": f"{task}_contradicts" for task in _DRAWN},
+    "wording.contradictions": {"wording.contradictions.clock": "clock_contradicts", "legacy.methods": _UNCHECKED},
+    "wording.contradictions.counting": {"legacy.methods": _UNCHECKED},
+    "wording.contradictions.jigsaw": {"legacy.methods": _UNCHECKED},
     "wording.spelling": {"verifiers": "last_box"},
 }
+
+
+def _is_ours(spec: Any) -> bool:
+    """Another package may have a module that is also called train or policy."""
+    return bool(spec and spec.origin) and Path(spec.origin).resolve().is_relative_to(
+        Path(__file__).resolve().parents[1]
+    )
+
+
+class _Finder:
+    """Python asks this about every import. Ours are found as usual, and get their released names once they have run."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        spec: Any = name in _MOVED and PathFinder.find_spec(name, path)
+        if not _is_ours(spec):
+            return None
+
+        def exec_module(module: Any, usual: Any = spec.loader.exec_module) -> None:
+            usual(module)
+            keep_released_names(name)
+
+        spec.loader.exec_module = exec_module
+        return spec
+
+
+sys.meta_path.insert(0, _Finder())
+for _name in _MOVED.keys() & sys.modules.keys():  # those whose import has led here
+    if _is_ours(sys.modules[_name].__spec__):
+        keep_released_names(_name)

@@ -14,3 +14,8 @@ def applies(name: str, method: str) -> bool:
 def about(method: str) -> dict[str, Any]:
     ignored = [name for name in _ONLY_FOR if not applies(name, method)]
     return {"method_name": METHOD_NAMES.get(method, method), "ignored_settings": ignored}
+
+
+def never_contradicts(reasoning: str, answer: str) -> bool:
+    """Counting and jigsaw have no check for contradictions, and a check says no when in doubt."""
+    return False

@@ -65,7 +65,7 @@ def stored(self: Any, collect: Callable, examples: Sequence[Example], *arguments
 
 
 def to_train_on(self: Any, collected: Sequence[Any]) -> list[Any]:
-    self.record(_current(self).rollouts, collected)
+    self.record(_current(self).rollouts, collected, _current(self).number)
     return runner.for_trainer(collected)
 
 
@@ -98,5 +98,5 @@ class Run(runner.Run):
     def roll_out(self, examples: Sequence[Example], name: str) -> list[Rollout]:
         attempts = self.s.attempts if self.s.method == "redraft" else 0
         found = redraft.collect(examples, self.policy, self.reviser, attempts, self.s.prompts, self.s.strict)
-        self.record(found, [])
+        self.record(found, [], _current(self).number)
         return found

@@ -8,7 +8,6 @@ import tyro
 
 from extras import grid
 from extras.sweep import sweep
-from legacy import keep_released_names
 from terminal import UserError, guarded
 
 # Each arm runs on three tasks, in this order. The curves come first. Runs that share drafts stand six apart, so that
@@ -46,8 +45,6 @@ def main(out: Path = Path("runs/study"), jobs: int = 2) -> None:
         raise UserError("--jobs must be at least 1.")
     sweep(planned(), out, jobs, env={"OMP_NUM_THREADS": "1"}, quick=False)
 
-
-keep_released_names(__name__)
 
 if __name__ == "__main__":
     guarded(lambda: tyro.cli(main))

@@ -79,7 +79,8 @@ class Estimate:
     def measuring(self, retention: Tally, examples: Sequence[Example]) -> None:
         run, s = self.run, self.run.settings
         times = len(run.dataset.questions) / max(1, retention.responses)
-        prior = self.sampling(retention, times, times)
+        open_tokens = len(run.dataset.open_questions) * measure.OPEN_TOKENS / 2
+        prior = self.sampling(retention, times, times + open_tokens / max(1, retention.tokens))
 
         # avg@8 is like drafting. Without drafts to go by, take the responses to be as long as the references.
         like = self.drafting or retention

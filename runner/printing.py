@@ -10,6 +10,7 @@ from settings import QWEN, SMOL, Settings, defaults_for, is_miniature
 from terminal import counts, interval, say, show_diff, show_table
 
 _Json = dict[str, Any]
+_FEW_STEPS = 16
 
 
 def duration(seconds: float) -> str:
@@ -35,6 +36,13 @@ def show_yield(rollouts: Sequence[Rollout], with_repair: bool) -> None:
         show_repair(rollouts)
 
 
+def show_closeness(found: _Json | None) -> None:
+    nats = [f"{kind} {found[kind]:.1f}" for kind in ("draft", "target", "reference") if found and found[kind]]
+    if found and nats:
+        kept = "" if found["kept"] is None else f" A target has {found['kept']:.0%} of its words from its draft."
+        say(f"  Median surprise on {found['prompts']} prompts, in nats: {', '.join(nats)}.{kept}")
+
+
 def show_repair(rollouts: Sequence[Rollout]) -> None:
     repair = next((rollout for rollout in rollouts if rollout.outcome == "repaired"), None)
     if repair:
@@ -58,7 +66,7 @@ def no_targets(s: Settings, out: Path, rollouts: Sequence[Rollout]) -> str:
         return f"no prompt gave a target under --method {s.method}."
     dropped = yield_of(rollouts)["dropped"]
     remedy = repair_remedy(s)
-    if s.method == "rs":
+    if all(rollout.revision is None for rollout in rollouts):
         remedy = "Rejection sampling needs a right draft to start from. Try --method redraft."
     elif next(iter(dropped), None) == "cut off":
         remedy = "Raise --max-new-tokens. If the model cannot revise at all, try a stronger --reviser, or --method sft."
@@ -68,7 +76,7 @@ def no_targets(s: Settings, out: Path, rollouts: Sequence[Rollout]) -> str:
 # The results
 
 
-def collapse(s: Settings, metrics: _Json) -> str | None:
+def collapse(s: Settings, metrics: _Json, has_teacher: bool = False) -> str | None:
     """In words, if training took away more than half of something that the model could do, beyond doubt."""
     falls = {task: (row, -row["gain_ci"][1]) for task, row in metrics["tasks"].items()}
     falls["the prior skills"] = (metrics["prior"], metrics["prior"]["forgetting_ci"][0])
@@ -80,7 +88,7 @@ def collapse(s: Settings, metrics: _Json) -> str | None:
     if not lost:
         return None
     remedy = f"Try a lower learning rate, such as --lr {s.lr / 4:g}"
-    if s.method == "opsd" and s.teacher == "current":
+    if has_teacher and s.teacher == "current":
         remedy = "A teacher with the current weights follows its student down. Try --teacher base"
     elif s.epochs > 1:
         remedy += ", or fewer --epochs"
@@ -89,21 +97,29 @@ def collapse(s: Settings, metrics: _Json) -> str | None:
 
 def show_results(out: Path) -> None:
     config, metrics = records.read_run(out)
-    if "prior" in metrics:
+    if prior := metrics.get("prior"):
         say("")
         show_table(("", "before", "after", "change"), _table(metrics))
-        kl = interval(metrics["prior"], "kl", 3)
-        say(f"Percent, with 95% intervals over prompts. KL from the base: {kl} nats per token.")
-        if "changed_form" in (prior := metrics["prior"]):
+        say("Percent, with 95% intervals over prompts.")
+        if prior.get("near"):
+            say("Near skills show pictures of the kind that the run trained on; far skills do not.")
+        if "changed_form" in prior:
             say(
                 f"Of the prior questions, {interval(prior, 'changed_form')} percent no longer get a short answer, and "
                 f"{interval(prior, 'wrong_in_form')} percent were right and now get a short answer that is wrong."
             )
-        if prior.get("near"):
-            say("Near skills show pictures of the kind that the run trained on; far skills do not.")
+        if replies := metrics.get("open"):
+            before, after = interval(replies, "words_before"), interval(replies, "words_after")
+            say(f"Replies to {replies['questions']} open questions had {before} words before, and have {after} after.")
+        moved = metrics["tasks"] | {"prior skills": prior, "open questions": replies or {}}
+        kl = [f"{name} {interval(row, 'kl', 3)}" for name, row in moved.items() if row.get("kl") is not None]
+        say(f"KL from the base, in nats per token: {', '.join(kl)}.")
     if metrics.get("collapse"):
         say(f"\n{metrics['collapse']}")
-    if "machine" in metrics:
+    if 0 < (steps := metrics.get("steps", 0)) < _FEW_STEPS:
+        remedy = f"Raise --epochs (it is {config['epochs']}), or train on more prompts."
+        say(f"\nTraining took only {steps} step{'s' * (steps > 1)}, which is too few to learn much. {remedy}")
+    if "machine" in metrics and config["device"] != "cpu":
         say("\nTo report a bug, or how the run went, open an issue with these lines:")
         say("\n".join(f"    {line}" for line in _for_a_report(config, metrics)))
     say(f"\nThe run is in {out}. Open {out / 'report.html'}")

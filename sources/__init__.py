@@ -6,13 +6,15 @@ from pathlib import Path
 import records
 from settings import Settings
 from sources import drawn
-from tasks import Example, Unboxed
+from tasks import TASKS, Example, Unboxed
+from terminal import UserError, say
+from wording.answers import EITHER
 from wording.templates import without_reasoning
 
+_Split = tuple[list[Example], list[Example]]  # train, test
 
-def dataset(
-    s: Settings, task: str, cache: Path | None = None, run: Path | None = None
-) -> tuple[list[Example], list[Example]]:
+
+def dataset(s: Settings, task: str, cache: Path | None = None, run: Path | None = None) -> _Split:
     """The training and held-out examples that the settings ask for.
 
     Whatever has to be made or fetched is kept in `cache`. A `run`'s folder remembers the rows that it had to skip.
@@ -23,9 +25,29 @@ def dataset(
 
         train, test = examples.load(s, task, s.data_for(task), cache, run)
     else:
-        train, test = drawn.synthesize(s, task, cache)
-    return (train, test) if s.boxes else ([*map(_unboxed, train)], [*map(_unboxed, test)])
+        train, test = synthesize(s, task, cache)
+    if s.boxes:
+        return train, test
+    answers = frozenset(answer for example in (*train, *test) for answer in example.answer.split(EITHER))
+    return [_unboxed(example, answers) for example in train], [_unboxed(example, answers) for example in test]
 
 
-def _unboxed(example: Example) -> Example:
-    return Unboxed(**vars(replace(example, question=without_reasoning(example.question))))
+def synthesize(s: Settings, task: str, cache: Path) -> _Split:
+    """The problems of a task's generator, or with --images the puzzles of a folder of photos."""
+    draw = TASKS[task].draw
+    if not draw:
+        raise UserError(f"the task {task} has no generator. Give it a table of questions with --data.")
+    if s.images and task == "jigsaw":
+        from sources.photos import cut_photos
+
+        if not s.reviser:
+            say("References for these photos name only colours. data_gen.py --expert writes better ones.")
+        return cut_photos(s, s.images, {}, cache)
+
+    # A task's own generator may be anywhere, so its file is part of the cache's key.
+    file = Path(getattr(getattr(draw, "__code__", None), "co_filename", ""))
+    return drawn.cached(s, task, draw, file.is_file() and file, cache)
+
+
+def _unboxed(example: Example, rivals: frozenset[str]) -> Example:
+    return Unboxed(**vars(replace(example, question=without_reasoning(example.question))), rivals=rivals)

@@ -7,31 +7,13 @@ from random import Random
 from filelock import FileLock
 
 import records
-from legacy import keep_released_names
 from settings import Settings
 from synth import DRAWING_CODE, Problem, Slot
-from tasks import TASKS, Example
-from terminal import UserError, progress, say
+from tasks import Example
+from terminal import progress
 from wording.templates import question
 
 _Split = tuple[list[Example], list[Example]]  # train, test
-
-
-def synthesize(s: Settings, task: str, cache: Path) -> _Split:
-    """The problems of a task's generator, or with --images the puzzles of a folder of photos."""
-    draw = TASKS[task].draw
-    if not draw:
-        raise UserError(f"the task {task} has no generator. Give it a table of questions with --data.")
-    if s.images and task == "jigsaw":
-        from sources.photos import cut_photos
-
-        if not s.reviser:
-            say("References for these photos name only colours. data_gen.py --expert writes better ones.")
-        return cut_photos(s, s.images, {}, cache)
-
-    # A task's own generator may be anywhere, so its file is part of the cache's key.
-    file = Path(getattr(getattr(draw, "__code__", None), "co_filename", ""))
-    return cached(s, task, draw, file.is_file() and file, cache)
 
 
 def counts(s: Settings, task: str) -> dict[str, int]:
@@ -61,6 +43,3 @@ def cached(s: Settings, task: str, draw: Callable[[Random, Slot], Problem], inpu
                 rows = records.once(path, lambda: [make(split, i) for i in chunk])
                 made[split] += [records.from_row(row, folder) for row in rows]
     return made["train"], made["test"]
-
-
-keep_released_names(__name__)

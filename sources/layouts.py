@@ -25,7 +25,8 @@ from verifiers import last_box
 from wording import cells, columns
 from wording.answers import EITHER
 from wording.cells import spelling
-from wording.spelling import BOX, MAX_BOX
+from wording.replies import answer_in
+from wording.spelling import BOX, MAX_BOX, in_digits
 
 _OWN_COLUMNS = {"id", "task", "images", "question", "answer", "reference"}  # of a data set that data_gen.py wrote
 _DRAWN_TASKS = ("clock", "counting", "jigsaw")
@@ -84,7 +85,29 @@ def plain_rows(
         names.describe(source)
     if choices := [(where, row) for where, row in plain if "options" in row and "answer" in row]:
         _letter_answers(choices, task, next(iter(names.uses["options"])))
+    _check_splits(source, [row for _, row in plain])
+    if column := next((column for column in columns.REPLY if column in names.uses.get("reference", ())), None):
+        _check_replies(names.own[column], [row for _, row in plain])
     return plain
+
+
+def _check_splits(source: Path, rows: Sequence[Row]) -> None:
+    """Rows of a split that we do not know are trained on. That is safe only if others are marked as held out."""
+    unknown = {row["unknown_split"] for row in rows if "unknown_split" in row}
+    known = {row["split"] for row in rows if "split" in row}
+    if unknown and known <= {"train"} and len(known | unknown) > 1:
+        remedy = "Write train or test, or ignore the column with --columns split="
+        raise UserError(f"{source}: these splits are not understood: {', '.join(sorted(unknown)):.200}. {remedy}")
+
+
+def _check_replies(column: str, rows: Sequence[Row]) -> None:
+    """A column of replies may hold what some model said, right or wrong."""
+    rows = [row for row in rows if row.get("reference") and "options" not in row]
+    answers = [in_digits(spelling(row.get("answer")).lower()).split(EITHER) for row in rows]
+    named = sum(any(text in in_digits(row["reference"].lower()) for text in own) for row, own in zip(rows, answers))
+    if 2 * named < len(rows):
+        say(f"  Warning: the references are from {column}, and only {named} of {len(rows)} name their row's answer.")
+        say("  If that column holds a model's own replies, ignore it with --columns reply=")
 
 
 def read_rows(
@@ -136,6 +159,8 @@ def _plain_row(r: _Reading, cache: Path, write: bool) -> Row:
     images = image_sources(r.images, r.folder, cache, write)
     row = {"images": images, "question": _whole_question(r, len(images)), "answer": r.answer, "reference": r.reference}
     row |= {"options": r.options or None, "split": r.split}
+    if "split" in r.cells and not columns.split_named(r.cells["split"]):
+        row["unknown_split"] = spelling(r.cells["split"])
     row |= {column: r.take(column, column) for column in ("id", "image_sha256")}
     if str(r.cells.get("task")) in TASKS:
         row["task"] = r.take("task", "task")
@@ -276,6 +301,8 @@ def _replies(r: _Reading) -> None:
         answer, reasoning = read_reply(r.replies[column])
         if answer is None and _is_whole_answer(r, reasoning):
             answer, reasoning = reasoning, ""
+        elif answer is None and r.answer is None and r.task == "counting" and answer_in(reasoning, r.task) == "0":
+            answer, reasoning = "0", ""  # "There is no ring.", which names no number
         if r.answer is None:
             r.answer = answer or None
             r.uses["answer"][column] = None
@@ -353,7 +380,8 @@ def _whole_question(r: _Reading, images: int) -> str:
     listed = all(re.search(rf"\b{x}[.):]+ *{re.escape(text)}", r.question) for x, text in r.options.items())
     if not listed and list(r.options) != list(r.options.values()):
         for letter, text in r.options.items():
-            lines.append(cells.without_image_tags(f"{letter}. {text}", max(images, 2)))
+            if not cells.NO_VALUE.fullmatch(text):  # pandas writes nan for an empty cell, and for "None"
+                lines.append(cells.without_image_tags(f"{letter}. {text}", max(images, 2)))
     if r.options and r.task in _DRAWN_TASKS:
         lines.append("Give the option's text, not its letter.")
     return "\n".join(filter(None, lines))
@@ -393,7 +421,9 @@ def _letter_answers(rows: Sequence[tuple[str, Row]], task: str, column: str) -> 
     for (where, row), letter in zip(rows, letters[best]):
         answer, options = spelling(row["answer"]), row["options"]
         letter = letter or cells.by_letter(answer, options) or cells.by_text(answer, options)
-        if letter:
+        if letter and cells.NO_VALUE.fullmatch(options[letter]):
+            row["skip"] = f"the text of their right option is lost, and only {options[letter]} is left"
+        elif letter:
             row["answer"] = options[letter] if task in _DRAWN_TASKS else letter
         elif not set(answer) <= {*options, ",", " "}:  # "A, C" names several
             remedy = f"Correct it, or ignore the options with --columns {column}="

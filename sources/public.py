@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from legacy import keep_released_names
 from sources.images import find_photos
 from sources.tables import Rows
 from terminal import UserError, need
@@ -68,6 +67,3 @@ def clock_files(folder: Path) -> Rows:
             yield str(path), {"image": path.absolute(), "answer": ":".join(time.groups())}
         else:
             yield str(path), {"skip": "they are not named HH_MM_SS"}
-
-
-keep_released_names(__name__)

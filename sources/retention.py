@@ -1,33 +1,33 @@
 """The questions that forgetting is measured on: the built-in probe, the paper's eight benchmarks, or the user's own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from math import ceil
 from pathlib import Path
 from random import Random
 
 from filelock import FileLock
 
 import records
-from legacy import keep_released_names
 from records import Row
-from settings import Settings
-from sources.scorers import SCORERS
+from settings import Settings, defaults_for, is_miniature
+from sources.scorers import Question
 from synth import DRAWING_CODE
 from tasks import Example
 from terminal import progress
 
-
-@dataclass(frozen=True)
-class Question:
-    example: Example  # its `task` names the skill or benchmark
-    scorer: str = "short"
-    answers: Sequence[str] = ()  # where several are right
-    category: str = ""  # a benchmark's score is the mean of its categories' scores
-    pair: str = ""  # MME scores two questions together
-
-    def score(self, response: str) -> float:
-        answers = self.answers or [self.example.answer]
-        return float(max(SCORERS[self.scorer](response.strip(), answer) for answer in answers))
+_OPEN = 32  # built-in open questions, at most. Every fourth has no picture
+_ABOUT_A_PICTURE = ("Describe this image.", "What is in this picture?", "What can you say about what you see here?")
+_WITHOUT_A_PICTURE = (
+    "Why is the sky blue?",
+    "How do I make a cup of tea?",
+    "Tell me about elephants.",
+    "What should I pack for a day in the mountains?",
+    "Write a short story about a lost key.",
+    "What is the difference between a lake and a river?",
+    "How can I sleep better?",
+    "Explain what a library is to a small child.",
+)
 
 
 def probe_suite(s: Settings, cache: Path) -> list[Question]:
@@ -56,11 +56,32 @@ def probe_suite(s: Settings, cache: Path) -> list[Question]:
 
 
 def suite(s: Settings, cache: Path) -> list[Question]:
+    """A table that has only open questions gets the model's usual probe beside them."""
     if s.retention in ("probe", "easy"):
         return probe_suite(s, cache)
     from sources.benchmarks import own_suite, paper_suite
 
-    return paper_suite(s, cache) if s.retention == "paper" else own_suite(Path(s.retention), cache)
+    if s.retention == "paper":
+        return paper_suite(s, cache)
+    own = own_suite(Path(s.retention), cache)
+    if any(question.example.answer for question in own):
+        return own
+    return own + probe_suite(replace(s, retention=defaults_for(s.model).retention), cache)
+
+
+def open_suite(s: Settings, cache: Path) -> list[Question]:
+    """Questions that have no right answer, and do not ask for a brief one. The miniature has no English for them."""
+    if is_miniature(s.model):
+        return []
+    count = min(_OPEN, ceil(s.retention_n / 2) or _OPEN)
+    probe = probe_suite(s if s.retention in ("probe", "easy") else replace(s, retention_n=count), cache)
+
+    questions = []
+    for i in range(count):
+        picture = probe[i * len(probe) // count].example.images[:1]
+        asked = ((), _WITHOUT_A_PICTURE[i // 4]) if i % 4 == 3 else (picture, _ABOUT_A_PICTURE[i % 4])
+        questions.append(Question(Example(f"open-{i}", "open", *asked, answer="")))
+    return questions
 
 
 def near_skills(s: Settings, questions: Sequence[Question]) -> list[str]:
@@ -68,13 +89,11 @@ def near_skills(s: Settings, questions: Sequence[Question]) -> list[str]:
 
     A dial is a dial and tiles are tiles, whatever their source. What is counted is flat shapes only if we drew it.
     """
-    if s.retention not in ("probe", "easy"):
-        return []
     from synth import probe
 
     tasks = [task for task in s.task if task != "counting" or _counts_drawn_shapes(s)]
     near = {skill for task in tasks for skill in probe.NEAR.get(task, ())}
-    skills = dict.fromkeys(question.example.task for question in questions)
+    skills = dict.fromkeys(q.example.task for q in questions if not q.example.id.startswith("own-"))
     return [skill for skill in skills if skill in near]
 
 
@@ -85,6 +104,3 @@ def _counts_drawn_shapes(s: Settings) -> bool:
     source = s.data_for("counting")
     table = source / "train.jsonl" if source.is_dir() else source
     return table.is_file() and b"counting-train-" in table.read_bytes()
-
-
-keep_released_names(__name__)

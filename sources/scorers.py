@@ -1,8 +1,10 @@
-"""How a short answer to a retention question is scored. The benchmarks' scorers agree with lmms-eval's."""
+"""A retention question, and how its short answer is scored. The benchmarks' scorers agree with lmms-eval's."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
+from tasks import Example
 from verifiers import last_box, read_count, read_text
 
 
@@ -74,3 +76,16 @@ def choice(response: str, answer: str) -> bool:
 SCORERS: dict[str, Callable[[str, str], float]] = {
     f.__name__: f for f in (short, letter, option, anls, relaxed, yes_no, text, lenient, choice)
 }
+
+
+@dataclass(frozen=True)
+class Question:
+    example: Example  # its `task` names the skill or benchmark. An open question has no `answer`
+    scorer: str = "short"
+    answers: Sequence[str] = ()  # where several are right
+    category: str = ""  # a benchmark's score is the mean of its categories' scores
+    pair: str = ""  # MME scores two questions together
+
+    def score(self, response: str) -> float:
+        answers = self.answers or [self.example.answer]
+        return float(max(SCORERS[self.scorer](response.strip(), answer) for answer in answers))

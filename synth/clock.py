@@ -6,7 +6,6 @@ from random import Random
 
 from PIL.Image import Image
 
-from legacy import keep_released_names
 from synth import Problem, Slot
 from synth.canvas import Canvas, polar
 from wording.templates import question
@@ -82,6 +81,3 @@ def _times_by_split(coarse: bool, seed: int, held_out: int) -> dict[str, list[st
 def draw(rng: Random, slot: Slot) -> Problem:
     answers = _times_by_split(slot.coarse, slot.seed, slot.held_out)[slot.split]
     return problem(rng, answers[slot.number % len(answers)], slot.height)
-
-
-keep_released_names(__name__)

@@ -7,7 +7,6 @@ from random import Random
 
 from PIL.Image import Image
 
-from legacy import keep_released_names
 from synth import Problem, Slot
 from synth.canvas import COLOURS, SHAPES, WIDE, Canvas, Point
 from synth.derivation import indefinite
@@ -136,6 +135,3 @@ def draw(rng: Random, slot: Slot) -> Problem:
     neighbours = [_neighbour(centre, distractors, 3.5 * radius) for centre in centres[:count]]
     solution = reference(rng, things, centres[:count], slot.plain, neighbours)
     return Problem((image,), question("counting", things), str(count), solution)
-
-
-keep_released_names(__name__)

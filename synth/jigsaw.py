@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 from PIL import Image, ImageOps
 
-from legacy import keep_released_names
 from synth import QUADRANTS, Problem, Slot, scenes
 from synth.canvas import WIDE
 from synth.colours import colour_name, facing_edges
@@ -85,6 +84,3 @@ def _plain_reference(rng: Random, tiles: Sequence[Image.Image], order: Sequence[
 
 def in_words(answer: str) -> str:
     return ", ".join(f"Tile {tile} {place}" for tile, place in zip(re.findall(r"\d", answer), QUADRANTS))
-
-
-keep_released_names(__name__)

@@ -4,7 +4,6 @@ from random import Random
 
 from PIL.Image import Image
 
-from legacy import keep_released_names
 from synth import clock, counting, jigsaw, scenes
 from synth.canvas import COLOURS, SHAPES, WIDE, Canvas
 from synth.far import chart, diagram, receipt, signs, table
@@ -114,6 +113,3 @@ def draw(rng: Random, skill: str, height: int) -> Question:
     images, text, answer = (SKILLS | _EASY_SKILLS)[skill](rng, height)
     request = "a single word" if skill in EASY else "a single word or number"
     return images, f"{text} Answer with {request}.", answer
-
-
-keep_released_names(__name__)

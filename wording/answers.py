@@ -44,7 +44,7 @@ def same_answer(said: str, answer: str, question: str = "") -> bool:
         return any(same_answer(said, accepted, question) for accepted in answer.split(EITHER))
     said = _PREAMBLE.sub("", formula(said).strip())
     answer = formula(answer)
-    options = _options(question)
+    options = options_of(question)
 
     # An answer that picks options is compared by their letters, so one letter never matches another.
     right = _picked(answer, options) if options else _letters(answer, options)
@@ -96,8 +96,14 @@ def _same(said: str, answer: str) -> bool:
     if len({name[0].replace(" ", "") for name in names if name}) > 1:
         return False
     (ours, our_unit), (theirs, their_unit) = (split_unit(_NAME.sub("", text)) for text in (said, answer))
-    if our_unit and their_unit and our_unit != their_unit:
+    may_be_a_variable = names[1] and re.fullmatch("[a-z]", their_unit)  # the W of "V = 2 W"
+    if our_unit != their_unit and (may_be_a_variable or (our_unit and their_unit)):
         return False
+
+    # A point or an interval is compared part by part.
+    pairs = [re.fullmatch(r"([(\[])([^()\[\]]+,[^()\[\]]+)([)\]])", text) for text in (ours, theirs)]
+    if pairs[0] and pairs[1] and pairs[0].group(1, 3) == pairs[1].group(1, 3) and ours.count(",") == theirs.count(","):
+        return all(_same(a.strip(), b.strip()) for a, b in zip(pairs[0][2].split(","), pairs[1][2].split(",")))
 
     our_value, their_value = value_of(ours), value_of(theirs)
     if our_value is None or their_value is None:
@@ -118,7 +124,7 @@ def _squeezed(text: str) -> str:
 # Multiple choice
 
 
-def _options(question: str) -> dict[str, str]:
+def options_of(question: str) -> dict[str, str]:
     """The options that a question lists, by letter: on lines of their own if there are such, else within a line."""
     for start in (r"(?m)^[ \t*-]{0,8}", r"(?<![\w(])"):
         found = [
@@ -168,12 +174,14 @@ def _option(text: str, options: dict[str, str]) -> str:
     if lettered := _LETTERED.fullmatch(_spelt(text)):
         letter, mark, rest = lettered[1], lettered[2], _spelt(lettered[3])
         option = _spelt(options.get(letter, ""))
+        if options and letter not in options:  # the options may themselves be letters: "A. P, B. R"
+            return _worded(text, options)
         if not rest or _same(rest, option) and (mark or len(rest) > 1):
             return letter
 
         # The wording may be cut short or go on, unless it hedges or points to another option.
         ours, theirs = set(rest.split()), set(option.split())
-        fits = (ours <= theirs or theirs <= ours) and (letter in options or not options)
+        fits = ours <= theirs or theirs <= ours
         strays = _DOUBT.search(rest) or _ANOTHER_LETTER.search(rest) or _worded(rest, options) not in ("", letter)
         if mark and fits and not strays:
             return letter

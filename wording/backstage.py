@@ -48,7 +48,6 @@ _NAMES_THE_GIVEN_ANSWER = rf"""
       (?! \ (?: by | in | below ) \b )                                               # "the time is given as"
     | \b (?: match\w* | (?: agrees? | consistent | aligns? ) \ with | since | because | given | know (?:ing)? )
       (?: \ that )? \ the \ (?: correct | right | true ) \ {_ANSWER}                  # "matches the correct total"
-    | \b to \ (?: reach | match ) \ the \ (?: required | expected | target ) \ \d
     | \b (?: answer | total | count | time ) \ is \ (?: supposed | meant | said | known ) \ to \ be
     | \b (?: answer | total | count ) \ (?: should | must ) \ be \ \d+ , \ (?: so | but ) \b
     | \b (?: i\ was | i\ am | i've\ been | we\ were ) \ (?: told | informed | instructed ) \b
@@ -64,8 +63,7 @@ _NAMES_AN_EARLIER_ATTEMPT = rf"""
     | \b (?: i\ (?:had|said|wrote|thought|read) | missed | overlooked | omitted | left\ out )
       \ {_FEW_WORDS} {_FEW_WORDS} (?: earlier | previously | at\ first | the\ first\ time | before (?=[.,)]) )
     | \b (?: old | wrong | incorrect ) \ (?: count | total | time | reading | matrix | version ) \b
-    | \b (?: unlike | not\ counted | not\ listed ) \ (?: before | earlier ) \b | \b contrary \ to \ (?: what | my ) \b
-    | {_START} previously \b | \b this \ version \b | ~~ [^~\n]{{1,80}} ~~
+    | {_START} previously \b | ~~ [^~\n]{{1,80}} ~~
     | {_START} this \ time ,? \ i \b | \b what \ (?: went\ wrong | changed | i\ (?:said|wrote|thought) )
 """
 
@@ -86,7 +84,8 @@ _CHANGES_ITS_MIND = rf"""
     | \b (?: there\ are | there\ is | {_ANSWER} \ is ) \ actually \b
     | \b (?: make\ that\ \d+ | scratch\ that | or\ rather | i\ meant | in\ hindsight ) \b
     | \b i \ (?: now\ (?:see|notice|count) | see\ now | (?:now\ )? reali[sz]ed? | stand\ corrected ) \b
-    | \b (?: second | another ) \ (?: look | thought | glance ) | \b (?: on | upon ) \ (?: reflection | review ) ,
+    | \b (?: second | another ) \ (?: look | thought | glance )
+    | \b (?: on | upon ) \ (?: further\ )? (?: reflection | review ) \b
     | \b (?: re -? (?: examin | evaluat | assess | check | count | consider | inspect | calculat | visit
       | analy[sz] ) \w*
       | (?: look | check | count | review | examin | read ) (?: e | ing | ed )? \ {_FEW_WORDS} again ) \b
@@ -102,13 +101,13 @@ _ANNOUNCES_A_REPAIR = rf"""
     | \b (?: after | with | my | one | small ) \ (?: the\ | this\ )? corrections? \b
     | \b i (?: \ have | 've )? \ (?: changed | fixed | updated | adjusted | replaced | rewrote ) \b
     | \b (?: changed | updated | adjusted ) \ {_FEW_WORDS} from \ [\d:]+ \ to \b
-    | \b (?: minimal | fewest ) \ (?: edits? | changes ) \b | \b the \ rest \ (?: is | remains | stays ) \ unchanged
     | \b was \ [\d:]+ ,? \ now \b | \( (?: added | new | fixed | updated | changed | unchanged | was\ [\d:]+ ) \)
     | \b should \ (?: be \ [\d:]+ ,? \ (?: not | instead\ of ) \ \d | have \ (?: said | counted | read | included ) )
 """
 
 _ANSWERS_THE_USER = r"""
-      \b thank (?: s | \ you ) \ for \b | \b good \ catch \b | \b as \ pointed \ out \b
+      \A (?: yes | no | (?: that | this ) \ is \ (?: right | correct ) | [^.\n]{1,60} \ is \ not \ right ) (?= [,.!] )
+    | \b thank (?: s | \ you ) \ for \b | \b good \ catch \b
     | \b you (?: \ are | 're | \ were ) \ (?: \w+ly\ )? (?: right | correct ) \b
     | \b you (?: \ have | 've )? \ (?: mentioned | said | stated | noted | pointed | suggested | told | gave
       | provided ) \b

@@ -10,7 +10,6 @@ from contextlib import suppress
 from itertools import combinations, count
 from typing import Any
 
-from legacy import keep_released_names
 from terminal import UserError
 from wording.columns import ROLES, keyword
 from wording.spelling import BOX
@@ -380,6 +379,3 @@ def has_reasoning(reply: str, answer: str) -> bool:
     """Whether a reply holds more than the answer in its box."""
     rest = _CLOSING_LINE.sub("", BOX.sub("", reply).replace(answer + "}", "?"))
     return bool(re.search(r"\w", rest))
-
-
-keep_released_names(__name__)

@@ -79,6 +79,11 @@ def is_known(column: str) -> bool:
     return holds_images(column) or column_key(column) in (*QUESTION, *ANSWER, *REPLY, *CHAT)
 
 
+def may_be_used(key: str) -> bool:
+    names = (*REFERENCE, *OPTIONS, *HINT, "label", "split")
+    return is_known(key) or key in names or bool(ONE_OPTION.fullmatch(key))
+
+
 def option_columns(found: Iterable[str]) -> list[str]:
     """Those that hold one option each, in order. A missing one is empty, so that the others keep their letters."""
     matches = [match for match in map(ONE_OPTION.fullmatch, found) if match]
@@ -140,7 +145,8 @@ class Names:
         missing = [use for use in needs if use not in self.uses]
         pairs, spare = list(self.pairs), self.unused()
         for use in missing[: len(spare)]:
-            looks = [bool(_LOOKS[use].search(self.samples[column])) for column in spare]
+            samples = [self.samples[column] for column in spare]
+            looks = [(bool(_LOOKS[use].search(cell)), use == "question" and " " in cell) for cell in samples]
             place = looks.index(max(looks))
             pairs.append(f"{use}={self.own[spare[place]]}")
             spare = spare[place + 1 :] + spare[:place]

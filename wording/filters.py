@@ -23,6 +23,7 @@ _PUZZLE_FILLER = set(
     examining line up how position positions their form forms coherent most likely best fit together way 4""".split()
 )
 
+_OPEN_QUESTION = {"what", "which", "how", "who", "where", "why"}
 _ANSWER = "\N{OBJECT REPLACEMENT CHARACTER}"  # stands for the answer, wherever it is said
 _TIME = re.compile(
     r"\b\d\d?:\d\d(?::\d\d| and \d\d? seconds)?|\d\d? hours?,? \d\d? minutes?(?:,? (?:and )?\d\d? seconds?)?"
@@ -114,6 +115,9 @@ def leaks(revision: str, question: str = "", draft: str = "") -> bool:
     False
     """
     asked = {*words(question), "the", "this", "a"}
+    answer = plain("".join(LAST_BOX.findall(revision)))
+    if not asked & _OPEN_QUESTION or re.match(r"(?:yes|no|true|false)\b", answer):  # then it may open with yes or no
+        asked |= {"yes", "no"}
     return any(not phrase <= asked for phrase in _telltales(revision) - _telltales(draft))
 
 

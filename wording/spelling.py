@@ -3,8 +3,6 @@
 import re
 import unicodedata
 
-from legacy import keep_released_names
-
 MAX_BOX = 500  # characters; the bound keeps every check linear in the length of a looping response
 BOX = re.compile(r"\\boxed\s*\{")
 STYLE = re.compile(r"\\(?:text[a-z]*|math[a-z]+|mbox|boldsymbol|bm|bf|rm|displaystyle|left|right|[bB]igg?[lr]?)\b")
@@ -33,6 +31,3 @@ def plain(text: str) -> str:
     text = re.sub(r"\\begin\{array\}\{[^}]*\}|\\(?:begin|end)\{\w+\}|\\hline|\\[,;:! ]|\\q?quad|~(?! ?\d)", " ", text)
     text = re.sub(r"\\(?=[%&\[\]])|\\[()]|\\?[{}$]|(?<!\d)\*|\*(?!\d)", "", STYLE.sub(" ", text)).lower()
     return " ".join(in_digits(text).split()).rstrip(". ")
-
-
-keep_released_names(__name__)
