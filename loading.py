@@ -261,7 +261,7 @@ def _misshapen_in_nf4(model: Any) -> Iterator[str]:
 def load(s: Settings, folder: Path, hardware: Hardware, on_host: Collection[str] = ()) -> Any:
     """The frozen model with its adapter, in evaluation mode. The layers named `on_host` are left in host memory."""
     with must_fit(s.model, _MAKE_ROOM):
-        model = _frozen_model(s, folder, hardware, on_host)
+        model = _frozen_model(s, folder, hardware, on_host if hardware.device == "cuda" else ())
         model.name_or_path = str(folder) if s.model == "mini" else s.model  # the adapter names its base by this
         model.generation_config = transformers.GenerationConfig()  # Qwen's own is all but greedy
         if hardware.dtype == "float16":

@@ -1,13 +1,21 @@
 """Each fast path against the plain one, and the store of features."""
 
+import errno
+import shutil
+from pathlib import Path
+
 import pytest
+import safetensors.torch
 import torch
 from conftest import backward, examples, gradient, load, run
 from PIL import Image
 
+import engine.model
+import records
 from bench.memory import LiveTensors
 from engine import attention, pictures
 from objectives import cross_entropy_loss
+from settings import MINI
 from wording.chat import Prompt
 
 PAIRS = [(e.prompt, e.reference[:40]) for e in examples()]
@@ -33,6 +41,14 @@ def test_batched_windows_are_the_tower_s_own_attention_in_fewer_calls(qwen, monk
             policy.hidden([prompt], [[1]])
         calls.append(count.attentions)
     assert calls == [2 + 4 + 1, 2 + 36 + 4]  # two language layers, a layer with windows, and one without
+
+
+def test_the_tower_finds_its_windows_once_for_a_pass(qwen):
+    policy = load(qwen)
+    policy.core.visual.blocks.extend(list(policy.core.visual.blocks) * 3)
+    attention._windows.cache_clear()
+    policy.inputs(PROMPTS[:1])
+    assert attention._windows.cache_info()[:2] == (6, 2)  # hits and misses, over eight layers
 
 
 @pytest.mark.parametrize("dtype, tolerance", [("float32", 1e-3), ("bfloat16", 0.15)])
@@ -116,3 +132,41 @@ def test_a_second_run_puts_no_picture_through_the_tower(tmp_path, monkeypatch):
     flags = "--task counting --feature-gib 1 --n 8 --eval-n 2 --retention-n 8"
     first, second = (run(tmp_path / method, flags, "--method", method) for method in ("redraft", "sft"))
     assert first["machine"]["pictures_seen"] >= 18 and second["machine"]["pictures_seen"] == 0
+
+
+# No run spoils the cache for another
+
+
+def test_a_file_that_is_not_what_its_name_says_is_computed_again(tmp_path):
+    def get(key):
+        return pictures.Store(tmp_path, 10**6).get(key, lambda: {"pooled": torch.full((250,), ord(key) / 1)})["pooled"]
+
+    a, b = (tmp_path / f"{key}.safetensors" for key in "ab" if get(key).all())
+    a.write_bytes(b.read_bytes())
+    b.write_bytes(b.read_bytes()[:-500] + bytes(500))
+    assert get("a").eq(97).all() and get("b").eq(98).all()
+
+
+def test_a_full_disk_skips_the_store(tmp_path, monkeypatch):
+    def full(*args, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("records.write_bytes", full)
+    assert pictures.Store(tmp_path, 10**6).get("a", lambda: {"pooled": torch.ones(2)})["pooled"].sum() == 2
+
+
+def test_features_are_keyed_by_the_model_and_by_the_code_that_computes_them(tmp_path):
+    other = shutil.copytree(MINI, tmp_path / "other")
+    weights = safetensors.torch.load_file(MINI / "model.safetensors")
+    safetensors.torch.save_file({name: 2 * weight for name, weight in weights.items()}, other / "model.safetensors")
+    seen = []
+    for folder in ("mini", "mini", other):
+        policy = storing(folder, tmp_path / "cache", max_pixels=6144)
+        policy.inputs(PROMPTS[:1])
+        seen.append(policy.pictures_seen)
+    assert seen == [1, 0, 1] and Path(attention.__file__) in engine.model._SEEING_CODE
+
+
+def test_pictures_that_differ_only_in_their_palette_have_two_keys():
+    red, blue = (Image.new("P", (8, 8), colour) for colour in ((255, 0, 0), (0, 0, 255)))
+    assert red.tobytes() == blue.tobytes() and records.digest(red) != records.digest(blue)

@@ -14,8 +14,6 @@ from wording.chat import Response
 
 REVISIONS = [case for case in read(ROOT / "tests/data/revision-cases.jsonl") if "fault" in case]
 PROSE = read(ROOT / "tests/data/prose-cases.jsonl")
-# The counting check reads no total from "a single tractor" and "no other tractors".
-GIVEN_UP = ["A quiet lane runs past a barn. A single tractor is parked by the hedge."]
 ANSWERS = {"clock": "04:17:52", "counting": "5", "jigsaw": "[[3, 1], [2, 4]]"}
 
 
@@ -26,11 +24,11 @@ def objections(example, text):
 @pytest.mark.parametrize("case", REVISIONS, ids=lambda case: case["kind"])
 def test_revisions_in_the_manner_of_real_models(case):
     example = Example("", case["task"], (), case.get("question", ""), case["answer"])
-    contradicts = case.get("contradicts", False) and not case["response"].startswith(tuple(GIVEN_UP))
+    contradicts = case.get("contradicts", False) and case["task"] == "clock"  # no other task has a check
     assert objections(example, case["response"]) == (case["fault"], contradicts)
 
 
-@pytest.mark.parametrize("check", ["leaks", "is_bare", *ANSWERS])
+@pytest.mark.parametrize("check", ["leaks", "is_bare", "clock"])
 def test_each_kind_and_its_innocent_look_alikes(check):
     """A case that is marked `given_up` is a real fault, of a kind that no check looks for."""
 
@@ -57,8 +55,7 @@ def test_the_marks_on_cases_that_the_patterns_were_not_tuned_on():
         return sum(bool(objected(*verdict)) for verdict in found) / len(found)
 
     assert share("leak", lambda fault, contradicts: fault) >= 0.75
-    for task, least in {"clock": 0.8, "counting": 0.1, "jigsaw": 0.15}.items():
-        assert share("contradiction", lambda fault, contradicts: contradicts, task) >= least
+    assert share("contradiction", lambda fault, contradicts: contradicts, "clock") >= 0.8
     assert share("good", lambda fault, contradicts: fault or contradicts) < 1 / 50
 
 
@@ -124,3 +121,7 @@ def test_a_looping_response_is_judged(loop):
         text = loop * 100_000 + f"\\boxed{{{answer}}}"  # a quadratic check would never return
         assert not filters.leaks(text)
         assert {filters.is_bare(text), TASKS[task].contradicts(text, answer)} <= {True, False}
+
+
+def test_a_phrase_that_only_the_question_or_the_draft_has_is_no_leak():
+    assert not filters.leaks("There are five.", "Which reference is on the draft?", "Sorry, my previous answer was 4.")

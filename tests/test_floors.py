@@ -1,7 +1,10 @@
 """Imports point down, and the main job loads only what it needs."""
 
 import ast
+import re
+from pathlib import Path
 
+import pytest
 from conftest import ROOT, command
 
 # From the top. A room may import its own files, and the rooms that come after it.
@@ -55,3 +58,13 @@ def test_the_main_job_loads_at_most_60_of_our_modules(tmp_path):
     ]
     assert 20 < len(loaded) <= 60
     assert not {"sources.tables", "sources.coco", "runner.experts", "legacy.run"} & set(loaded)
+
+
+def test_the_reading_path_says_nothing_of_older_releases():
+    for name in "train redraft objectives policy tasks verifiers data_gen measure".split():
+        assert not re.search("legacy|released|old_run", (ROOT / f"{name}.py").read_text("utf-8")), name
+
+
+@pytest.mark.parametrize("name", ["verifiers.STYLE", "tasks.QUADRANTS", "synth.probe.example", "engine.card.is_there"])
+def test_a_released_name_is_there_when_its_module_is_the_first_to_be_imported(name):
+    assert command("-c", Path(f"import {name.rpartition('.')[0]}; {name}")).returncode == 0

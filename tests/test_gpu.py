@@ -12,9 +12,11 @@ from pretend_gpu import pretend_gpu
 
 import objectives
 import train
+from bench.standin import standin
 from engine import memory
 from engine.model import Model
 from extras import ask
+from settings import Settings
 from terminal import UserError
 
 AMPERE, TURING = (8, 6), (7, 5)
@@ -141,6 +143,56 @@ def test_every_weight_is_on_the_card_and_unloading_frees_it(capability, tower):
         policy.unload()
         assert card.used < loaded / 100
         assert policy.generate(prompts, seed=0) == before
+
+
+# A card that is small: frozen weights stay in host memory
+
+SMALL_CARD = 2 * 2**30
+
+
+@pytest.mark.parametrize("capability", DTYPES, ids=DTYPES.get)
+def test_weights_on_the_host_give_the_same_adapter(tmp_path, capability, capsys):
+    for name, size in (("large", 2**32), ("small", SMALL_CARD)):
+        with pretend_gpu(capability, size):
+            run(tmp_path / name, TINY, "--n 2 --batch 1 --no-cache")
+        assert capsys.readouterr().out.count("stay in host memory") == (name == "small")
+    assert adapter(tmp_path / "small") == adapter(tmp_path / "large")
+
+
+def test_an_untied_embedding_stays_there_too_and_loading_never_holds_them(qwen_files, tmp_path):
+    model, found = standin(qwen_files, tmp_path / "model", "tiny", tie_word_embeddings=False), []
+    for size in (2**32, SMALL_CARD):
+        with pretend_gpu(AMPERE, size) as card:
+            policy = load(model, dtype="auto")
+            away = {name: weight for name, weight in policy.model.named_parameters() if not card.holds(weight)}
+            found.append((card.peak, policy.generate([examples(1)[0].prompt], 0, temperature=0)))
+    assert len(away) == 1 + 2 * 5 + 2 and all("visual" in name or "embed_tokens" in name for name in away)
+    assert found[0][0] - found[1][0] > 0.9 * sum(weight.nbytes for weight in away.values())
+    assert found[0][1] == found[1][1]
+
+
+def test_with_weights_on_the_host_a_model_is_unloaded_saved_continued_and_merged(tmp_path):
+    prompts = [examples(1)[0].prompt]
+    with pretend_gpu(AMPERE, SMALL_CARD):
+        policy = on_the_card(quantize="none")
+        said = policy.generate(prompts, 0)
+        policy.unload()
+        policy.save_adapter(tmp_path / "adapter")
+        continued = on_the_card(trained=False, quantize="none", adapter=tmp_path / "adapter")
+        assert policy.generate(prompts, 0) == continued.generate(prompts, 0) == said
+        continued.save_merged(tmp_path / "merged")
+    name = "visual.blocks.0.attn.qkv.weight"
+    merged, base = (load(model, rank=0).core.get_parameter(name) for model in (tmp_path / "merged", "mini"))
+    assert 0.01 < (merged - base).norm() / base.norm() < 1
+
+
+def test_a_family_that_overflows_gets_float32_unless_its_run_began_in_float16(finished, tmp_path, monkeypatch):
+    monkeypatch.setattr("loading._OVERFLOW_IN_FLOAT16", ("qwen2_5_vl",))
+    with pretend_gpu(TURING):
+        assert Model(Settings(model="mini")).hardware.dtype == "float32"
+        assert run(finished, SFT) == read(finished / "metrics.json")
+    with pretend_gpu(AMPERE):
+        assert Model(Settings(model="mini")).hardware.dtype == "bfloat16"
 
 
 # A card that is too small

@@ -6,6 +6,7 @@ import runpy
 import shutil
 from fnmatch import fnmatch
 
+import peft
 import pytest
 import safetensors.torch
 import torch
@@ -44,6 +45,59 @@ def test_a_weight_that_is_missing_misnamed_or_misshapen_is_named(tmp_path, name,
     safetensors.torch.save_file(weights, folder / "model.safetensors")
     with pytest.raises(UserError, match=rf"lacks the weight \S+{name}, or has it under another name or shape"):
         load(folder, quantize=quantize)
+
+
+# Other files that are not as they should be
+
+
+def edit(path, **changes):
+    path.write_text(json.dumps(read(path) | changes))
+
+
+@pytest.mark.parametrize(
+    "damage, cause",
+    [
+        (lambda folder: (folder / "tokenizer.json").unlink(), "tokenizer.json|processor"),
+        (lambda folder: (folder / "chat_template.jinja").write_text("{% for turn in"), "chat template"),
+        (lambda folder: (folder / "chat_template.jinja").write_text("{{ messages[0].role }}"), "chat template"),
+        (lambda folder: edit(folder / "config.json", model_type="gemma3"), "its model_type is gemma3"),
+        (lambda folder: (folder / "adapter_config.json").write_text("{}"), "an adapter beside its weights"),
+    ],
+    ids=["no tokenizer", "torn template", "no place for a picture", "other family", "adapter beside"],
+)
+def test_a_damaged_model_folder_is_refused_with_the_cause(tmp_path, damage, cause):
+    damage(folder := shutil.copytree(MINI, tmp_path / "model"))
+    with pytest.raises(UserError, match=cause):
+        run(tmp_path / "out", "--task counting --model", folder)
+
+
+@pytest.mark.parametrize(
+    "config, cause",
+    [
+        (peft.LoraConfig(target_modules=["qkv"], init_lora_weights="pissa"), "changes the model's own weights"),
+        (peft.LoraConfig(target_modules=["qkv"], bias="all"), "changes the model's own weights"),
+        (peft.IA3Config(target_modules=["k_proj"], feedforward_modules=[]), "Only LoRA"),
+    ],
+    ids=["PiSSA", "bias", "IA3"],
+)
+def test_an_adapter_that_hides_the_base_is_refused_and_leaves_nothing_shared(tmp_path, monkeypatch, config, cause):
+    monkeypatch.setenv("REDRAFT_CACHE", str(tmp_path / "cache"))
+    peft.get_peft_model(load("mini", rank=0).model, config).save_pretrained(tmp_path / "adapter")
+    with pytest.raises(UserError, match=cause):
+        run(tmp_path / "out", "--task counting --eval-only --feature-gib 1 --adapter", tmp_path / "adapter")
+    assert not [*tmp_path.glob("cache/features/*"), *tmp_path.glob("cache/samples/*")]
+
+
+def test_a_truncated_adapter_is_refused_and_one_from_another_base_gets_a_warning(runs, tmp_path, capsys):
+    torn = shutil.copytree(runs / "sft", tmp_path / "torn")
+    os.truncate(torn / "adapter/adapter_model.safetensors", 5000)
+    with pytest.raises(UserError, match="is damaged"):
+        run(tmp_path / "a", "--task counting --adapter", torn)
+
+    edit(shutil.copytree(MINI, tmp_path / "other") / "config.json", use_cache=False)
+    for model, warnings in ((tmp_path / "other", 1), ("mini", 0)):
+        run(tmp_path / str(warnings), "--task counting --n 1 --yield-only --adapter", runs / "sft", "--model", model)
+        assert capsys.readouterr().out.count("trained on another model") == warnings
 
 
 # Models that cannot be trained

@@ -28,6 +28,7 @@ def test_the_verdicts_are_the_same():
     forms = ["{}", "{}.", "Answer: {}.", "There are {} red circles in the image.", "I count 9. In all there are {}."]
     forms += ["{} or 9", "{} red circles and 9 blue ones.", "There are {}. The total is 9.", "Red circles.", ""]
     forms += ["There are {} circles. Each one is red.", "There are {} circles, and the one on top is large."]
+    forms += ["There are not {} circles.", "About {}.", "It isn't {}.", "At least {} circles.", "Maybe {}."]
     verdicts = []
     for problem in (minimal.counting_example(Random(seed)) for seed in range(12)):
         texts = [form.format(number) for form in forms for number in (*range(8), "two", "Five")]
@@ -35,6 +36,20 @@ def test_the_verdicts_are_the_same():
             verdicts.append(minimal.is_right(problem, minimal.Response(text, finished)))
             assert verdicts[-1] == ours(problem).is_solved_by(Response(text, cut=not finished)), text
     assert 60 < sum(verdicts) < len(verdicts) / 10
+
+
+def test_right_drafts_and_right_revisions_become_the_targets(monkeypatch):
+    problems = [PROBLEMS[0]._replace(answer=answer) for answer in "123"]
+    replies = iter([["1.", "9.", "9."], ["It is 2.", "Still 9."]])
+    monkeypatch.setattr(minimal, "sample", lambda *_: list(map(minimal.Response, next(replies))))
+    assert minimal.redraft(None, None, problems) == [(problems[0], "1."), (problems[1], "It is 2.")]
+
+
+def test_it_says_when_there_is_nothing_to_train_on(monkeypatch):
+    monkeypatch.setattr(minimal, "load", lambda name: (None, None))
+    monkeypatch.setattr(minimal, "sample", lambda _, __, examples, *a, **k: [minimal.Response("No.")] * len(examples))
+    with pytest.raises(SystemExit, match="no revision was kept"):
+        minimal.main(sft=False)
 
 
 @pytest.mark.parametrize("name", ["smol", "qwen"])

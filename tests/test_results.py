@@ -3,17 +3,21 @@
 import getpass
 import shutil
 import socket
+from dataclasses import replace
 from statistics import fmean
 
 import pytest
 from conftest import ROOT, read, run
 
 import measure
+import records
 import runner
-from settings import MINI
+from policy import Policy
+from settings import MINI, defaults_for
 from sources.retention import Question
 from tasks import Example
 from verifiers import verify
+from wording.chat import Response
 
 
 @pytest.mark.parametrize("method", ["redraft", "sft", "rs", "opsd", "grpo"])
@@ -33,6 +37,13 @@ def test_a_changed_form_is_counted_apart_from_a_wrong_answer():
     before = {"tasks": {}, "answers": ["yes"] * 5 + ["no", "no", "Look:\nno"], "kl": [0.0]}
     prior = measure.compare(before, before | {"answers": answers, "cut": [2]}, questions)["prior"]
     assert (prior["changed_form"], prior["wrong_in_form"], prior["forgetting"]) == (300 / 8, 100 / 8, 300 / 8)
+
+
+def test_a_snapshot_names_the_answers_that_were_cut_off(monkeypatch):
+    replies = [Response("yes", cut=number == 2) for number in range(4)]
+    monkeypatch.setattr(Policy, "sample", lambda self, prompts, *_, **__: replies[: len(prompts)])
+    questions = [Question(Example("", "skill", (), "?", "yes"))] * 4
+    assert measure.snapshot(Policy(replace(defaults_for("mini"), rank=0)), {}, questions, None)["cut"] == [2]
 
 
 def test_near_and_far_on_a_hand_worked_case():
@@ -71,7 +82,7 @@ def test_the_block_for_a_report_has_the_figures_and_nothing_private(tmp_path, ca
     assert set(metrics["machine"]["seconds"]) == {"data", "rehearse", "measure", "collect", "train"}
     assert metrics["machine"]["peak_memory_gib"] > 0.1
 
-    capsys.readouterr()
+    records.write_json(tmp_path / "run/config.json", read(tmp_path / "run/config.json") | {"device": "cuda"})
     runner.show_results(tmp_path / "run")
     block = capsys.readouterr().out.split("To report a bug")[1].split("\n\n")[0]
     assert f"gain, counting: {metrics['tasks']['counting']['gain']:.1f}" in block

@@ -840,3 +840,54 @@ def test_a_run_of_format_1_keeps_its_examples(source):
 
 def test_a_stored_data_set_reads_the_same_in_a_new_run():
     assert records.digest(sides(CASES / "format-1/data-set")) == DIGESTS["custom format-1/data-set"]
+
+
+# What would have been misread without a word
+
+
+def sample(name):
+    [path] = (CASES / name).glob("t.*")
+    return path
+
+
+def test_a_32_bit_answer_is_as_it_was_typed():
+    assert [example.answer for example in found(sample("float32-answers"))] == ["0.1", "0.2", "2.5", "33.3"]
+
+
+def test_none_in_a_sentence_counts_zero():
+    assert [example.answer for example in found(sample("zero-in-a-sentence"), "counting")] == ["0", "3", "1", "5"]
+
+
+def test_an_option_that_is_only_nan_is_not_shown(capsys):
+    kept = found(sample("nan-options"))
+    assert len(kept) == 3 and "1 left out, since the text of their right option is lost" in capsys.readouterr().out
+    assert all("nan" not in example.question and f"\n{example.answer}. " in example.question for example in kept)
+
+
+@pytest.mark.parametrize(
+    "name, columns, message",
+    [
+        ("column-twice", "image=Foto question=Frage answer=Antwort", "two columns are named antwort"),
+        ("split-in-other-words", "split=Teil", r"these splits are not understood: \w+, \w+"),
+        ("true-false-label", "", "--columns question=caption"),
+    ],
+)
+def test_a_table_that_cannot_be_read_safely_is_refused(name, columns, message):
+    with pytest.raises(UserError, match=message):
+        sides(sample(name), columns=tuple(columns.split()))
+
+
+def test_a_model_s_own_replies_become_references_only_with_a_warning(capsys):
+    found(sample("models-own-output"))
+    assert "only 0 of 4 name their row's answer" in capsys.readouterr().out
+
+
+def test_options_that_are_letters_get_a_warning(folder, capsys):
+    found(save(folder, [{"image": "0.png", "question": "Which point?", "options": "P|A|R", "answer": "C"}], "csv"))
+    assert "an option's text is another option's letter" in capsys.readouterr().out
+
+
+def test_columns_without_a_table_are_refused(tmp_path):
+    for start in (lambda flags: run(tmp_path, flags), lambda flags: data_gen.main(argv(flags, "--out", tmp_path))):
+        with pytest.raises(UserError, match="no table is given"):
+            start("--task counting --columns answer=Antwort")

@@ -1,0 +1,85 @@
+"""The recipes of docs/your-task.md, as a reader would save and run them."""
+
+import re
+import shutil
+
+import pytest
+from conftest import ROOT, SMALL, adapter, argv, command, read, run
+
+import redraft
+import train
+
+PAGE = (ROOT / "docs/your-task.md").read_text("utf-8")
+FRAME, TASK, RULE, LOSS, FIELD, BRIEF, _ = re.findall(r"```python\n(.*?)```", PAGE, re.S)
+TINY = "--model mini --n 8 --eval-n 1 --retention-n 8"
+
+
+def save(folder, *recipes):
+    (folder / "mine.py").write_text(FRAME.replace("# Your tasks and methods go here.", "\n".join(recipes)), "utf-8")
+    return folder / "mine.py"
+
+
+def test_a_task_and_a_rule_are_swept_and_an_edit_is_noticed(tmp_path):
+    script = save(tmp_path, TASK, RULE)
+    vary = "--vary task=angle method=sft + task=counting blends=4 method=shortest"
+    sweep = ("-m extras.sweep --script", script, TINY, "--out", tmp_path / "out", vary)
+    done = command(*sweep)
+    assert done.returncode == 0 and "Warning" not in done.stdout, done.stdout + done.stderr
+    assert all(word in (tmp_path / "out/comparison/results.md").read_text("utf-8") for word in ("angle", "Shortest"))
+    (shortest,) = tmp_path.glob("out/counting-*/metrics.json")
+    assert read(shortest)["yield"]["counting"]["repaired"] and (shortest.parent / "rollouts.jsonl").exists()
+
+    script.write_text(script.read_text("utf-8").replace("min(accepted", "max(accepted"), "utf-8")
+    assert command(*sweep).stdout.count("the code has changed") == 2
+
+
+def test_a_loss(runs, tmp_path, monkeypatch):
+    monkeypatch.setattr(train, "METHODS", dict(train.METHODS))
+    exec(LOSS, {"train": train})
+    metrics = run(tmp_path, "--task counting --lora all --method even")
+    assert metrics["method_name"] == "Even" and metrics["yield"] == read(runs / "redraft/metrics.json")["yield"]
+    assert adapter(tmp_path) != adapter(runs / "redraft")
+
+
+def test_a_flag_and_an_edit_of_the_method(tmp_path):
+    copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "tests", "runs", "docs"))
+    source = (copy / "settings.py").read_text("utf-8")
+    (copy / "settings.py").write_text(source.replace("    blends: int", f"{FIELD}    blends: int"), "utf-8")
+    flags = (save(copy, BRIEF), TINY, "--task counting --method brief --most-words 20 --out out")
+    done = command(*flags, cwd=copy)
+    assert done.returncode == 0, done.stderr
+    words = [len(row["target"].split()) for row in read(copy / "out/targets.jsonl")]
+    assert max(words) <= 20 and len(words) < 8 * read(copy / "out/metrics.json")["yield"]["counting"]["S"] / 100
+
+    with (copy / "objectives.py").open("a") as file:
+        file.write("_WARMUP = 0.5\n")
+    said = command(*flags, cwd=copy).stdout
+    assert "the code has changed" in said and "To run afresh" in said and "is finished" in said
+
+
+def test_a_method_that_collects_its_own_rollouts_keeps_its_yield(tmp_path, monkeypatch):
+    def own(run, examples):
+        return [(r.example, r.target) for r in redraft.collect(examples, run.policy) if r.target]
+
+    monkeypatch.setitem(train.METHODS, "own", train.Method(own))
+    assert run(tmp_path, "--task counting --method own")["yield"]["counting"]["prompts"] == 32
+    assert len(read(tmp_path / "rollouts.jsonl")) == 32
+
+
+def test_a_row_brings_its_defaults_under_any_name(tmp_path, monkeypatch):
+    monkeypatch.setitem(train.METHODS, "mine", train.METHODS["grpo"])
+    config = read(train.main(argv(SMALL, "--task counting --method mine --eval-only --out", tmp_path)) / "config.json")
+    assert (config["batch"], config["lr"]) == (32, pytest.approx(3e-3 / 5))
+
+
+def test_answers_serve_as_references_for_revising_but_not_for_sft(tmp_path, capsys):
+    table = ROOT / "tests/data/tables/zero-in-a-sentence"
+    shutil.copytree(table, tmp_path / "set", ignore=shutil.ignore_patterns("t.*"))
+    rows = "".join(f"{n}.png,Which tree?,{name}\n" for n, name in enumerate(("oak", "elm", "ash", "fir")))
+    (tmp_path / "set/t.csv").write_text(f"image,question,answer\n{rows}")
+    flags = ("--task custom --max-new-tokens 4 --data", tmp_path / "set/t.csv")
+    run(tmp_path / "run", *flags, "--yield-only")
+    assert "The answer alone serves as the reference" in capsys.readouterr().out
+    assert all(row["reference"] == row["answer"] for row in read(tmp_path / "run/rollouts.jsonl"))
+    with pytest.raises(train.UserError, match="needs references"):
+        run(tmp_path / "sft", *flags, "--method sft")
