@@ -127,7 +127,7 @@ def main(
     if not 1 <= len(images) <= MAX_IMAGES:
         raise UserError(f"give 1 to {MAX_IMAGES} pictures after the run's folder.")
     if len(question + answer + reference) > _MAX_QUESTION:
-        raise UserError(f"--question, --answer and --reference are over their limit of {_MAX_QUESTION:,} characters.")
+        raise UserError(f"--question, --answer and --reference are over the limit of {_MAX_QUESTION:,} characters.")
     if reference and not answer:
         raise UserError("--reference needs --answer, so that the revision can be checked.")
     if not (0 <= temperature < math.inf and 0 <= seed < 2**63):

@@ -120,7 +120,7 @@ def test_a_comparison_groups_seeds_and_writes_its_files(runs, compared):
     assert (compared / "rewards-grpo-on-counting.png").exists()
     assert all(
         text in (compared / "index.html").read_text("utf-8")
-        for text in ("Token credit", "cosine, vision", "<th>revision")
+        for text in ("Token credit", "cosine, vision", "<th>surprise, target")
     )
 
 
@@ -133,7 +133,7 @@ def test_what_cannot_be_compared_or_supplied_is_said(runs, tmp_path, capsys):
     assert "stopped is left out" in said
     assert all(
         text in said
-        for text in ("same counting test set", "no adapter", "no SFT run", "No token credit", "No perplexity")
+        for text in ("same counting test set", "no adapter", "no SFT run", "No token credit")
     )
 
 

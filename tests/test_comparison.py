@@ -73,7 +73,8 @@ def test_curves_are_compared_at_equal_accuracy_and_a_later_comparison_leaves_not
     assert found == [["ReDraft", 70, 0, 0, 0], ["SFT", 70, 12, 30, 6], ["ReDraft", 80, 1, 4, 0], ["SFT", 80, 16, 40, 8]]
     assert [row["forgetting_from_near"] for row in table(out / "results.csv")][:4] == ["0.0", "2.0", "0.0", "10.0"]
     markdown = (out / "results.md").read_text("utf-8")
-    assert "| ReDraft lr=0.002 | 80.0 ± 2.8 | 2.0 ± 0.7 | 8.0 ± 2.8 |" in markdown and r"a\|\<b\>" in markdown
+    assert "| ReDraft lr=0.002 | 10.0 ± 0.0 | 90.0 ± 2.8 | 80.0 ± 2.8 | 2.0 ± 0.7 | 8.0 ± 2.8 |" in markdown
+    assert r"a\|\<b\>" in markdown
     assert "It &lt;collapsed&gt;." in (out / "index.html").read_text("utf-8")
     assert len(list(out.glob("gain-against-forgetting*.png"))) == 2
 

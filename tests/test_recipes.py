@@ -4,10 +4,12 @@ import re
 import shutil
 
 import pytest
-from conftest import ROOT, SMALL, adapter, argv, command, read, run
+from conftest import ROOT, SMALL, argv, backward, command, examples, load, read, run
 
 import redraft
 import train
+from objectives import cross_entropy_loss
+from settings import MINI
 
 PAGE = (ROOT / "docs/your-task.md").read_text("utf-8")
 FRAME, TASK, RULE, LOSS, FIELD, BRIEF, _ = re.findall(r"```python\n(.*?)```", PAGE, re.S)
@@ -33,23 +35,29 @@ def test_a_task_and_a_rule_are_swept_and_an_edit_is_noticed(tmp_path):
     assert command(*sweep).stdout.count("the code has changed") == 2
 
 
-def test_a_loss(runs, tmp_path, monkeypatch):
+def test_a_loss(tmp_path, monkeypatch):
     monkeypatch.setattr(train, "METHODS", dict(train.METHODS))
     exec(LOSS, {"train": train})
-    metrics = run(tmp_path, "--task counting --lora all --method even")
-    assert metrics["method_name"] == "Even" and metrics["yield"] == read(runs / "redraft/metrics.json")["yield"]
-    assert adapter(tmp_path) != adapter(runs / "redraft")
+    metrics = run(tmp_path, "--task counting --method even")
+    assert metrics["method_name"] == "Even" and metrics["yield"]["counting"]["repaired"]
+
+    # A short target counts as much as a long one.
+    policy, even = load(MINI), train.METHODS["even"].loss
+    batch = [(example.prompt, target) for example, target in zip(examples(), ("3", "I see 4 of them."))]
+    alone = [backward(policy, cross_entropy_loss, [pair])[0] for pair in batch]
+    assert backward(policy, even, batch)[0] == pytest.approx(sum(alone) / 2, rel=1e-4)
+    assert backward(policy, cross_entropy_loss, batch)[0] != pytest.approx(sum(alone) / 2, rel=1e-2)
 
 
 def test_a_flag_and_an_edit_of_the_method(tmp_path):
     copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "tests", "runs", "docs"))
     source = (copy / "settings.py").read_text("utf-8")
     (copy / "settings.py").write_text(source.replace("    blends: int", f"{FIELD}    blends: int"), "utf-8")
-    flags = (save(copy, BRIEF), TINY, "--task counting --method brief --most-words 20 --out out")
+    flags = (save(copy, BRIEF), TINY, "--task counting --method brief --most-words 14 --out out")
     done = command(*flags, cwd=copy)
     assert done.returncode == 0, done.stderr
     words = [len(row["target"].split()) for row in read(copy / "out/targets.jsonl")]
-    assert max(words) <= 20 and len(words) < 8 * read(copy / "out/metrics.json")["yield"]["counting"]["S"] / 100
+    assert max(words) <= 14 and len(words) < 8 * read(copy / "out/metrics.json")["yield"]["counting"]["S"] / 100
 
     with (copy / "objectives.py").open("a") as file:
         file.write("_WARMUP = 0.5\n")
