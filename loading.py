@@ -41,9 +41,9 @@ torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for every shape, an
 TESTED = ("qwen2_5_vl", "idefics3", "qwen3_vl", "qwen3_5", "gemma3", "gemma4")  # families; SmolVLM is idefics3
 _MAKE_ROOM = "Close other programs that use the GPU, or use --quantize nf4 or a smaller model."
 _OVERFLOW_IN_FLOAT16 = ("gemma3", "gemma4", "qwen3_5")
-_LEAVE_THE_BASE: dict[
-    str, list[Any]
-] = {  # the values of an adapter's config under which the model's own weights stay as they are
+
+# The values of an adapter's config under which the model's own weights stay as they are.
+_LEAVE_THE_BASE: dict[str, list[Any]] = {
     "bias": ["none"],
     "init_lora_weights": [True, False, "gaussian", "eva", "orthogonal"],
     "layer_replication": [None],

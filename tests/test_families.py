@@ -10,6 +10,7 @@ import torch
 import transformers
 from conftest import examples, load, run
 from PIL import Image
+from pretend_gpu import pretend_gpu
 
 import loading
 from analysis import weights
@@ -137,11 +138,21 @@ def test_a_run_in_nf4_can_be_asked_exported_and_analysed(folders, family, tmp_pa
     assert merged.generate(PROMPTS[:1], 0, temperature=0, max_new_tokens=1)[0].ids
 
 
-def test_qwen3_5_is_not_quantized_unless_asked(folders, monkeypatch, capsys):
-    monkeypatch.setattr("loading.choose_hardware", lambda *_: loading.Hardware("cpu", "bfloat16", "nf4"))
+def test_qwen3_5_is_not_quantized_unless_asked(folders, capsys):
     folder = str(folders("qwen3_5"))
-    assert loading.this_hardware(Settings(model=folder)).quantize == "none" and "4 bits" in capsys.readouterr().out
-    assert loading.this_hardware(Settings(model=folder, quantize="nf4")).quantize == "nf4"
+    with pretend_gpu((8, 6)):
+        assert loading.this_hardware(Settings(model=folder)).quantize == "none" and "4 bits" in capsys.readouterr().out
+        assert loading.this_hardware(Settings(model=folder, quantize="nf4")).quantize == "nf4"
+
+
+@pytest.mark.parametrize("family", STAND_INS)
+def test_a_family_that_overflows_in_float16_gets_float32_on_a_t4(folders, family):
+    s = Settings(model=str(folders(family)))
+    with pretend_gpu((7, 5)):
+        assert loading.this_hardware(s).dtype == ("float16" if family == "qwen3_vl" else "float32")
+        assert loading.this_hardware(replace(s, dtype="float16")).dtype == "float16"
+    with pretend_gpu((8, 6)):
+        assert loading.this_hardware(s).dtype == "bfloat16"
 
 
 def test_qwen_s_3b_keeps_its_414_lora_layers(qwen_files):

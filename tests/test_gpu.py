@@ -208,7 +208,7 @@ def test_a_small_card_shrinks_both_batches_and_the_run_finishes(tmp_path, monkey
 
     monkeypatch.setattr(train, "learn", learn)
     with pretend_gpu(AMPERE) as card:
-        leave(card, 8 * MEGABYTE)
+        leave(card, 6 * MEGABYTE)
         run(tmp_path, SFT, "--n 8 --batch 8 --micro-batch 8 --eval-n 16 --sample-batch 128 --no-cache")
     assert 64 in limits and 1 <= sizes["score"] < 8
     assert "Out of memory; going on with" in capsys.readouterr().out

@@ -197,8 +197,8 @@ def test_the_easy_probe_accepts_its_answers_in_a_sentence_and_no_other_answers(t
         assert not any(q.score(other) for other in answers - {right})
 
 
-def near(**settings):
-    questions = [retention.Question(Example("", skill, (), "", "")) for skill in [*probe.SKILLS, *probe.PAGES] * 2]
+def near(name="", **settings):
+    questions = [retention.Question(Example(name, skill, (), "", "")) for skill in [*probe.SKILLS, *probe.PAGES] * 2]
     return retention.near_skills(replace(defaults_for("mini"), **settings), questions)
 
 
@@ -207,7 +207,7 @@ def test_near_skills_follow_the_runs_pictures(tmp_path):
     assert near(task=("counting", "clock")) == [*SHAPES, "direction"]
     assert near(task=("clock", "counting"), data=(Path("clocks"), Path("pixmo"))) == ["direction"]
     assert near(task=("custom",), data=(tmp_path / "own.csv",)) == []
-    assert near(task=("jigsaw",), retention="paper") == near(task=("jigsaw",), retention="own.csv") == []
+    assert near("own-1", task=("jigsaw",), retention="own.csv") == []  # whatever the user calls their skills
 
     # A stored data set is near if it was drawn.
     data_gen.main([*"--task counting --mini --n 2 --eval-n 1 --out".split(), str(tmp_path / "drawn")])

@@ -63,15 +63,19 @@ def test_each_drop_has_its_reason(revision, reason):
 
 
 @pytest.mark.parametrize(
-    "revision, flag",
+    "example, revision, flag",
     [
-        (CATS.reference, "copies the reference"),
-        ("1. A black cat\n2. A white cat\n\\boxed{3}", "contradicts its answer"),
+        (CATS, CATS.reference, "copies the reference"),
+        (
+            Example("clock", "clock", (), "What time is it?", "03:30:38", "It is half past three."),
+            r"The hour hand is between 7 and 8, and the minute hand points at 6. \boxed{03:30:38}",
+            "contradicts its answer",
+        ),
     ],
 )
-def test_flags_drop_only_when_strict(revision, flag):
+def test_flags_drop_only_when_strict(example, revision, flag):
     lax, strict = (
-        redraft.collect([CATS], Script([BAD]), Script([revision]), strict=strict)[0] for strict in (False, True)
+        redraft.collect([example], Script([BAD]), Script([revision]), strict=strict)[0] for strict in (False, True)
     )
     assert (lax.outcome, lax.flags, strict.outcome, strict.reason) == ("repaired", [flag], "dropped", flag)
 

@@ -868,7 +868,7 @@ def test_an_option_that_is_only_nan_is_not_shown(capsys):
     "name, columns, message",
     [
         ("column-twice", "image=Foto question=Frage answer=Antwort", "two columns are named antwort"),
-        ("split-in-other-words", "split=Teil", r"these splits are not understood: \w+, \w+"),
+        ("split-in-other-words", "split=Teil", "these splits are not understood: Prüfung"),
         ("true-false-label", "", "--columns question=caption"),
     ],
 )
