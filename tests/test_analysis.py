@@ -131,10 +131,7 @@ def test_what_cannot_be_compared_or_supplied_is_said(runs, tmp_path, capsys):
     comparison.main([runs / "rs", tmp_path / "other", tmp_path / "stopped"], tmp_path / "out")
     said = capsys.readouterr().out
     assert "stopped is left out" in said
-    assert all(
-        text in said
-        for text in ("same counting test set", "no adapter", "no SFT run", "No token credit")
-    )
+    assert all(text in said for text in ("same counting test set", "no adapter", "no SFT run", "No token credit"))
 
 
 def test_no_cell_becomes_a_formula_and_no_text_commands_the_terminal(tmp_path, capsys):

@@ -90,7 +90,11 @@ def test_intervals_match_the_normal_approximation_and_are_paired():
     right = [1.0] * 300 + [0.0] * 700
     found = measure.estimate("x", {"": {"": right}})
     assert found["x"] == 30 and found["x_ci"] == pytest.approx([30 - 2.84, 30 + 2.84], abs=0.3)
-    assert measure.estimate("x", {"": {"": right}}, {"": {"": right}}) == {"x": 0, "x_ci": [0, 0]}
+
+    # No pair differs. The rate of differing pairs that would show none in 1,000, one time in 40:
+    bound = 100 * (1 - 0.025 ** (1 / 1000))
+    found = measure.estimate("x", {"": {"": right}}, {"": {"": right}})
+    assert found["x"] == 0 and found["x_ci"] == pytest.approx([-bound, bound], abs=1e-5)
 
 
 def test_each_prompt_ends_in_one_request():

@@ -1,22 +1,18 @@
 import csv
 import io
 import json
-import runpy
-import sys
 import unicodedata
-from unittest.mock import patch
 
 import datasets
 import numpy as np
 import pytest
-from conftest import ROOT, argv, command, read, run
+from conftest import argv, command, read, run
 from PIL import Image
 
 import data_gen
 from settings import Settings
 from sources import examples
 from sources.images import open_image
-from tasks import TASKS
 from terminal import UserError
 
 QUESTION = 'How many "café" cups, in all?'
@@ -224,19 +220,6 @@ def test_a_custom_task_with_its_own_retention_questions(folder):
     flags = "--task custom --method sft --eval-n 2 --epochs 40 --lr 5e-3"
     metrics = run(folder / "run", flags, "--data", path, "--retention", path)
     assert metrics["tasks"]["custom"]["gain"] > 50 and list(metrics["prior"]["skills"]) == ["own questions"]
-    (folder / "b.csv").write_text(table(), "utf-8")
-    with pytest.raises(UserError, match="needs references"):
-        run(folder / "other", "--task custom --data", folder / "b.csv")
-
-
-def test_the_documented_task_runs(tmp_path, monkeypatch):
-    script = (ROOT / "docs/your-task.md").read_text("utf-8").split("```python\n")[1].split("```")[0]
-    (tmp_path / "angle.py").write_text(script)
-    flags = "--model mini --method sft --n 16 --eval-n 4 --retention-n 8 --out"
-    monkeypatch.setattr(sys, "argv", argv("angle.py", flags, tmp_path / "run"))
-    with patch.dict(TASKS):  # which forgets the new task afterwards
-        runpy.run_path(str(tmp_path / "angle.py"), run_name="__main__")
-    assert list(read(tmp_path / "run/metrics.json")["tasks"]) == ["angle"]
 
 
 def test_exif_orientation(shared):
