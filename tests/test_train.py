@@ -247,7 +247,7 @@ def test_defaults_and_presets():
         ("--task clock --model ./nowhere", "no folder"),
         ("--task clock --adapter tests", "no adapter_model.safetensors"),
         ("--task clock --method sft --rounds 2", "--rounds"),
-        ("--task clock --method opsd --prompts concise", "OPSD does not"),
+        ("--task clock --method opsd --prompts concise", "opsd does not"),
         ("--task clock --group 4", "--group does nothing under --method redraft"),
         ("--task clock --method sft --teacher current", "--teacher does nothing"),
         ("--task clock --method sft --prompts guided", "--prompts does nothing"),
