@@ -33,13 +33,13 @@ def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
     values = sorted({row["value"] for curve in along for row in curve})
     sizes = {value: 4 + 9 * i / (len(values) - 1) for i, value in enumerate(values)}
 
-    # All panels share their scales, so that near and far can be compared by eye. For one task they form a row.
+    # Near and far forgetting share a scale, so that they can be compared by eye. For one task the panels form a row.
     panels = [(task, kind) for kind in kinds for task in tasks]
     columns = len(tasks) if len(tasks) > 1 else len(kinds)
     legend_columns = max(1, min(len(names) + 1, 30 * max(2, columns) // (max(map(len, names)) + 8)))
     height = 1.4 + 2.5 * len(panels) / columns + 0.25 * (len(names) // legend_columns)
     figure = Figure((max(7.5, 3.3 * columns), height), layout="constrained")
-    grid = figure.subplots(len(panels) // columns, columns, squeeze=False, sharex=True, sharey=True)
+    grid = figure.subplots(len(panels) // columns, columns, squeeze=False, sharex=kinds[0] not in MOVES, sharey=True)
 
     for axes, (task, kind) in zip(grid.flat, panels):
         for name, curve in curves[task].items():
