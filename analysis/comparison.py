@@ -34,7 +34,7 @@ _OPTIONAL_FILES = (
 def compare(
     runs: Sequence[Path], out: Path, quick: bool, perplexity_n: int = 400, left_out: Sequence[str] = ()
 ) -> None:
-    """`left_out` holds a note for each run that was asked for and cannot be shown."""
+    """`left_out` holds a note for each run that was asked for and cannot be shown, or is out of date."""
     arms = group_by_seed(runs)
     rows = [results.result(arm, task) for arm in arms for task in arm.metrics[0].get("tasks", ())]
     rows.sort(key=lambda row: row["task"])
