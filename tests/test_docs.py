@@ -1,5 +1,6 @@
 """The manual's links lead somewhere, and the names and flags in it exist."""
 
+import csv
 import re
 import shutil
 from dataclasses import fields
@@ -35,14 +36,20 @@ def test_the_flags_given_to_train_exist():
     assert len(used) > 10 and used <= known
 
 
-def test_the_figure_can_be_drawn_again_and_the_readme_quotes_its_table(tmp_path, monkeypatch):
+def test_the_study_s_snippets_run_and_the_pages_quote_its_table(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs", tmp_path / "docs")
     monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/results.md").read_text("utf-8"), re.S)[1], names)
+    results, readme = ((ROOT / page).read_text("utf-8").replace("−", "-") for page in ("docs/results.md", "README.md"))
+    for snippet in re.findall(r"```python\n(.*?)```", results, re.S):
+        exec(snippet, {})
     assert (tmp_path / "smolvlm.png").read_bytes().startswith(b"\x89PNG")
+    assert len((tmp_path / "names/names.csv").read_text().splitlines()) == 1 + 128 + 64
 
-    readme = (ROOT / "README.md").read_text("utf-8").replace("−", "-")
-    rows = [row for row in names["rows"] if row["seeds"] == 3]
-    cells = [" | ".join(f"{row[key]:.1f} ± {row[key + '_sd']:.1f}" for key in ("after", "forgetting")) for row in rows]
-    assert len(cells) == 3 and all(cell in readme for cell in cells)
+    def cell(row, key):
+        return f"{float(row[key]):.1f}" + (f" ± {float(row[f'{key}_sd']):.1f}" if row[f"{key}_sd"] else "")
+
+    rows = list(csv.DictReader((ROOT / "docs/smolvlm.csv").read_text("utf-8-sig").splitlines()))
+    cells = [" | ".join(cell(row, key) for key in ("after", "forgetting", "words_after", "surprise")) for row in rows]
+    quoted = [row["seeds"] for row, text in zip(rows, cells) if text in readme]
+    assert sorted(quoted) == ["1", *"33333"]
+    assert [row["arm"] for row, text in zip(rows, cells) if text not in results] == []

@@ -267,3 +267,9 @@ def test_help_and_mistakes_need_no_torch():
     helped, wrong = command("-X importtime train.py --help"), command("train.py --task sudoku")
     assert "--method" in helped.stdout and " torch\n" not in helped.stderr and " tyro\n" in helped.stderr
     assert wrong.returncode == 1 and len(wrong.stderr.splitlines()) == 1
+
+
+@pytest.mark.parametrize("task", ["jigsaw", "counting"])
+def test_smolvlm_is_said_to_be_too_small_for_jigsaw(task, capsys):
+    settings.choose_model(settings.Settings(task=(task,), model=settings.SMOL))
+    assert ("too small for jigsaw" in capsys.readouterr().out) == (task == "jigsaw")
