@@ -52,9 +52,11 @@ def closeness(texts: Sequence[Texts], nats: Sequence[Mapping[str, list[float]]])
     figures: Figures = {"prompts": len(texts), "perplexity": {}}
     for kind in ("draft", "target", "reference"):
         found = [own[kind] for own in nats if kind in own]
+        perplexities = [exp(fmean(tokens)) for tokens in found]
         figures[kind] = median(map(sum, found)) if found else None
-        figures["perplexity"][kind] = median(exp(fmean(tokens)) for tokens in found) if found else None
-    shares = [kept(own["draft"], own["target"]) for own in texts if "draft" in own and "target" in own]
+        figures["perplexity"][kind] = median(perplexities) if found else None
+    with_both = [own for own in texts if "draft" in own and "target" in own]
+    shares = [kept(own["draft"], own["target"]) for own in with_both]
     return figures | {"kept": fmean(shares) if shares else None}
 
 

@@ -140,7 +140,10 @@ def _revise(
         revisions = reviser.sample(requests, label)
     else:
         revisions = reviser.blend(list(zip(plain, requests)), shares, label)
-    return [dict(zip(shares, revisions[first : first + blends])) for first in range(0, len(revisions), blends)]
+
+    # A request's revisions stand side by side, in the order of their shares.
+    groups = [revisions[first : first + blends] for first in range(0, len(revisions), blends)]
+    return [dict(zip(shares, group)) for group in groups]
 
 
 def _judge(rollout: Rollout, revision: Response, request: Prompt, filtered: bool | None, strict: bool) -> None:
