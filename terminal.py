@@ -59,20 +59,25 @@ def word_diff(old: str, new: str) -> Iterator[tuple[str, str]]:
         yield from ((kind, "".join(words)) for kind, words in runs if words)
 
 
+def marked_diff(old: str, new: str, marks: dict[str, str], escape: Callable[[str], str] = str) -> str:
+    """`marks` has a format for the text that was deleted, and one for the text that was inserted."""
+    pieces = []
+    for kind, text in word_diff(old, new):
+        mark = marks.get(kind, "{}")  # unchanged text has none
+        pieces.append(mark.format(escape(printable(text))))
+    return "".join(pieces)
+
+
 def show_diff(old: str, new: str) -> None:
     """In red and green on a terminal, and with git's marks in a log file."""
     marks = {"del": "[-{}-]", "ins": "{{+{}+}}"}
     if sys.stdout.isatty() and "NO_COLOR" not in os.environ:
         marks = {"del": "\x1b[9;31m{}\x1b[0m", "ins": "\x1b[1;32m{}\x1b[0m"}
-    pieces = []
-    for kind, text in word_diff(old, new):
-        mark = marks.get(kind, "{}")  # unchanged text has none
-        pieces.append(mark.format(printable(text)))
-    print("".join(pieces))
+    print(marked_diff(old, new, marks))
 
 
 def interval(row: dict[str, Any], name: str, digits: int = 1) -> str:
-    value, low, high = (f"{round(x, digits) + 0.0:.{digits}f}" for x in (row[name], *row[f"{name}_ci"]))
+    value, low, high = (f"{x:z.{digits}f}" for x in (row[name], *row[f"{name}_ci"]))
     return value if low == high else f"{value} [{low}, {high}]"  # an interval of no width would be false comfort
 
 
@@ -120,12 +125,10 @@ def guarded(main: Callable[[], object]) -> None:
         sys.stdout.reconfigure(errors="replace")  # a console or a log file may not know every character
     try:
         main()
-    except UserError as error:
-        sys.exit(printable(f"Error: {error}"))
     except KeyboardInterrupt:
         print("\nInterrupted. Run the same command again to resume.", file=sys.stderr)
         sys.exit(130)
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    except (UserError, OSError) as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             sys.exit("Error: the disk is full. Free some space, then run the same command again to resume.")
         sys.exit(printable(f"Error: {error}"))

@@ -1,22 +1,19 @@
 """COCO as a stored run of format 1 read it: every box counts, and copies of a photo are not grouped."""
 
-import json
-from collections import defaultdict
+from operator import itemgetter
 from pathlib import Path
 
+from more_itertools import map_reduce
+
 from sources.coco import PLURALS as PLURALS
+from sources.coco import instances, plural
 from sources.tables import Rows
 from terminal import UserError
-from wording.files import read_text
 
 
 def counts(path: Path) -> Rows | None:
     """One count for each image and category, if `path` holds COCO's instances."""
-    try:
-        data = json.loads(read_text(path))
-    except (ValueError, RecursionError):
-        return None
-    if not isinstance(data, dict) or "annotations" not in data or "categories" not in data:
+    if not (data := instances(path)):
         return None
     split = path.stem.removeprefix("instances_")
     places = [path.parent / up / name for up in (".", "..") for name in (split, f"images/{split}", "images")]
@@ -24,13 +21,11 @@ def counts(path: Path) -> Rows | None:
     try:
         images = {image["id"]: image for image in data["images"]}
         names = {category["id"]: category["name"] for category in data["categories"]}
-        groups, rows = defaultdict(list), []
-        for note in data["annotations"]:
-            groups[note["image_id"], note["category_id"]].append(note)
+        groups = map_reduce(data["annotations"], itemgetter("image_id", "category_id"))
+        rows = []
         for (image_id, category), notes in groups.items():
-            image, name = images[image_id], names[category]
-            row = {"image": folder / image["file_name"], "answer": len(notes)}
-            row["label"] = PLURALS.get(name, name + ("es" if name.endswith(("s", "ch", "sh")) else "s"))
+            image = images[image_id]
+            row = {"image": folder / image["file_name"], "answer": len(notes), "label": plural(names[category])}
             boxes = [note["bbox"] for note in notes]
             row["centres"] = [((x + w / 2) / image["width"], (y + h / 2) / image["height"]) for x, y, w, h in boxes]
             if any(note.get("iscrowd") for note in notes):

@@ -8,7 +8,6 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from decimal import Decimal
 from pathlib import Path
 from random import Random
 
@@ -24,23 +23,24 @@ from sources import public
 from sources.downloads import Links, download
 from sources.examples import task_reference
 from sources.image_cells import images_of
-from sources.images import decode, open_image
-from sources.splits import Keyed, split
+from sources.images import decode, explained, open_image
+from sources.splits import Keyed, split, without_keys
 from sources.tables import Rows, at, read_table
 from synth import clock
-from tasks import TASKS, Example
+from tasks import TASKS, Example, Split
 from terminal import UserError
 from verifiers import last_box
+from wording.quantities import shortest_decimal
 from wording.spelling import BOX, plain
 from wording.templates import question
 
 
-def load(s: Settings, task: str, source: Path, cache: Path, run: Path | None) -> tuple[list[Example], list[Example]]:
+def load(s: Settings, task: str, source: Path, cache: Path, run: Path | None) -> Split:
     n, links = s.prompts_for(task), Links(cache, run and run / f"links-{task}.json")
     if (source / "train.jsonl").exists():
         train = _read(s, task, source / "train.jsonl", n, links, sample=False)
         test = _read(s, task, source / "test.jsonl", s.eval_n, links, sample=False)
-        sides = [example for example, _ in train], [example for example, _ in test]
+        sides = without_keys(train, test)
     else:
         sides = split(_read(s, task, source, n + s.eval_n, links, sample=True), n, s.eval_n)
     links.keep()
@@ -53,7 +53,7 @@ def rows_of(source: Path, task: str, hub: Sequence[str]) -> Rows:
     elif source.is_dir():
         rows = public.clock_files(source)
     else:
-        rows = (source.suffix.lower() == ".json" and source.exists() and coco.counts(source)) or read_table(source)
+        rows = coco.counts(source) or read_table(source)
     return public.standard_clocks(rows) if task == "clock" else rows
 
 
@@ -134,10 +134,8 @@ def computed_reference(example: Example, row: Row, images: Sequence[Image.Image]
 
 def open_as_released(source: Path | Image.Image) -> Image.Image:
     """Deep images keep their upper 8 bits, and floats are clipped."""
-    try:
+    with explained(source):
         image = source if isinstance(source, Image.Image) else decode(source)
-    except (OSError, ValueError, SyntaxError, EOFError) as error:
-        raise UserError(f"cannot read {source}: {error}") from None
     image.info["deep colour"] = False
     if image.mode.startswith("I"):
         image = Image.fromarray((np.asarray(image).clip(0, 65535) >> 8).astype("uint8"))
@@ -156,8 +154,7 @@ def _accepted(example: Example, reference: str) -> bool:
 def _short_answer(text: str) -> str:
     text = re.sub(r"^(?:the|an?) (?=\w)(?!or )", "", plain(text).strip("\"'`()! "))
     if re.fullmatch(r"[-+]?(?:\d{1,3}(?:,\d{3})+|\d*)(?:\.\d+)?", text) and re.search(r"\d", text):
-        digits = f"{Decimal(text.replace(',', '')):f}"
-        return digits.rstrip("0").rstrip(".") if "." in digits else digits
+        return shortest_decimal(text)
     return text
 
 

@@ -10,12 +10,12 @@ from PIL import Image
 
 from records import digest
 from synth import QUADRANTS, Slot, clock, counting, jigsaw, probe, scenes
-from synth.canvas import COLOURS, SHAPES, WIDE, Canvas
+from synth.canvas import COLOUR_NAMES, COLOURS, SHAPES, WIDE, Canvas
 from tasks import Example
-from wording.chat import Prompt
+from wording.chat import Pair, Prompt
 from wording.templates import question
 
-Lesson = tuple[Prompt, str]
+Lesson = Pair
 HEIGHT = 64
 TIMES = clock.times(coarse=True), clock.times(coarse=False)
 AS_EXPERT = "\nWrite it as an expert would."
@@ -38,7 +38,7 @@ def voice(example: Example, answer: str, manner: int) -> str:
         body = f"The short hand {verb} {hour}. The long hand {verb} {minute // 5 or 12}, or {minute:02} minutes. "
         body += f"The thin hand {verb} {second // 5 or 12}, or {second:02} seconds."
     elif example.task == "jigsaw":
-        order, verb = [int(char) for char in answer if char.isdigit()], ("goes", "must be")[manner // 2]
+        order, verb = jigsaw.order_of(answer), ("goes", "must be")[manner // 2]
         body = " ".join(f"Tile {tile} {verb} {QUADRANTS[order.index(tile)]}." for tile in (1, 2, 3, 4))
     else:
         things = " ".join(example.question.split()[2:4])
@@ -65,7 +65,7 @@ def unrelated(rng: Random, task: str) -> Example:
         answer, reference = other.answer, other.reference
     else:
         shown, count = _count(rng), rng.randint(1, 6)
-        things = f"{rng.choice(list(COLOURS))} {rng.choice(SHAPES)}s"
+        things = f"{rng.choice(COLOUR_NAMES)} {rng.choice(SHAPES)}s"
         shown = replace(shown, question=question("counting", things))
         centres = [(rng.random(), rng.random()) for _ in range(count)]
         answer, reference = str(count), counting.reference(rng, things, centres, plain=True)
@@ -100,18 +100,18 @@ def describe_crops(rng: Random) -> Lesson:
 
 
 def describe_shapes(rng: Random) -> Lesson:
-    names = rng.choices(list(COLOURS), [rng.random() ** 4 for _ in COLOURS], k=rng.randint(2, 10))
+    names = rng.choices(COLOUR_NAMES, [rng.random() ** 4 for _ in COLOURS], k=rng.randint(2, 10))
     kinds = {name: rng.choice(SHAPES) for name in COLOURS}
     image, _ = counting.scatter(rng, [(name, kinds[name]) for name in names], 0.1, HEIGHT)
     if rng.random() < 0.6:
         text = " ".join(f"{name.title()}: {names.count(name)}." for name in COLOURS)
         return Prompt((image,), "Tally the colours."), text
-    text = " ".join(f"Of {name} I see {names.count(name)}." for name in rng.sample(list(COLOURS), len(COLOURS)))
+    text = " ".join(f"Of {name} I see {names.count(name)}." for name in rng.sample(COLOUR_NAMES, len(COLOURS)))
     return Prompt((image,), "Describe the shapes."), text
 
 
 def describe_layout(rng: Random) -> Lesson:
-    canvas, names, sentences = Canvas(HEIGHT, "white"), rng.sample(list(COLOURS), rng.randint(1, 3)), []
+    canvas, names, sentences = Canvas(HEIGHT, "white"), rng.sample(COLOUR_NAMES, rng.randint(1, 3)), []
     for name, corner in zip(names, rng.sample(range(4), 3)):
         x, y = (0.25 + 0.5 * side + rng.uniform(-0.08, 0.08) for side in (corner % 2, corner // 2))
         kind, size = rng.choice(SHAPES), rng.choice(["large", "small"])

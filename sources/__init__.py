@@ -6,15 +6,13 @@ from pathlib import Path
 import records
 from settings import Settings
 from sources import drawn
-from tasks import TASKS, Example, Unboxed
+from tasks import TASKS, Example, Split, Unboxed
 from terminal import UserError, say
 from wording.answers import EITHER
 from wording.templates import without_reasoning
 
-_Split = tuple[list[Example], list[Example]]  # train, test
 
-
-def dataset(s: Settings, task: str, cache: Path | None = None, run: Path | None = None) -> _Split:
+def dataset(s: Settings, task: str, cache: Path | None = None, run: Path | None = None) -> Split:
     """The training and held-out examples that the settings ask for.
 
     Whatever has to be made or fetched is kept in `cache`. A `run`'s folder remembers the rows that it had to skip.
@@ -32,7 +30,7 @@ def dataset(s: Settings, task: str, cache: Path | None = None, run: Path | None 
     return [_unboxed(example, answers) for example in train], [_unboxed(example, answers) for example in test]
 
 
-def synthesize(s: Settings, task: str, cache: Path) -> _Split:
+def synthesize(s: Settings, task: str, cache: Path) -> Split:
     """The problems of a task's generator, or with --images the puzzles of a folder of photos."""
     draw = TASKS[task].draw
     if not draw:

@@ -69,9 +69,9 @@ class _Photo:
 
 def counts(path: Path) -> Rows | None:
     """One row for each image and category, if `path` holds COCO's instances."""
-    photos = _read(path)
-    if photos is None:
+    if not (data := instances(path)):
         return None
+    photos = _read(path, data)
     pairs = [(photo, name, notes) for photo in photos for name, notes in photo.notes.items()]
     pairs.sort(key=lambda pair: min(note.number for note in pair[2]))
     return ((f"{path}, image {photo.id}", _count(photo, name, notes)) for photo, name, notes in pairs)
@@ -85,7 +85,7 @@ def _count(photo: _Photo, name: str, notes: Sequence[_Note]) -> Row:
     return {
         "image": photo.path,
         "group": original_name(photo.path),
-        "label": _plural(name),
+        "label": plural(name) if name in _NOUNS else f'instances of "{name}"',
         "answer": len(notes),
         "centres": [photo.share(note.x + note.width / 2, note.y + note.height / 2) for note in notes],
     }
@@ -93,9 +93,9 @@ def _count(photo: _Photo, name: str, notes: Sequence[_Note]) -> Row:
 
 def marked_photos(path: Path) -> dict[Path, Marked] | None:
     """The photos that have objects to name, if `path` holds COCO's instances."""
-    photos = _read(path)
-    if photos is None:
+    if not (data := instances(path)):
         return None
+    photos = _read(path, data)
 
     # People often hold the whole annotation file and only some of its photos.
     found = [photo for photo in photos if os.path.isfile(photo.path)]
@@ -132,9 +132,7 @@ def _outlines(photo: _Photo, segmentation: Any) -> list[list[Point]]:
     return outlines if all(-1 < x < 2 and -1 < y < 2 for outline in outlines for x, y in outline) else []
 
 
-def _plural(name: str) -> str:
-    if name not in _NOUNS:
-        return f'instances of "{name}"'
+def plural(name: str) -> str:
     return PLURALS.get(name, name + ("es" if name.endswith(("s", "ch", "sh")) else "s"))
 
 
@@ -148,7 +146,8 @@ def _singular(name: str) -> str:
     return f"the {words}" if readable and not leaks(f"the {words}") else ""
 
 
-def _read(path: Path) -> list[_Photo] | None:
+def instances(path: Path) -> Row | None:
+    """What the file holds, if that is COCO's instances."""
     if path.suffix.lower() != ".json" or not path.is_file():
         return None
     try:
@@ -158,8 +157,10 @@ def _read(path: Path) -> list[_Photo] | None:
             data = is_an_object and json.loads(start + file.read())
     except (ValueError, RecursionError):
         return None
-    if not isinstance(data, dict) or "annotations" not in data or "categories" not in data:
-        return None
+    return data if isinstance(data, dict) and {"annotations", "categories"} <= set(data) else None
+
+
+def _read(path: Path, data: Row) -> list[_Photo]:
     try:
         photos = _photos(path, data)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:

@@ -35,7 +35,7 @@ class Look(NamedTuple):
 
 def open_image(source: Path | bytes | Image.Image, max_pixels: int = MAX_PIXELS) -> Image.Image:
     """Upright, 8-bit RGB, with white behind any transparency, shrunk to at most `max_pixels`."""
-    with _explained(source):
+    with explained(source):
         image = source if isinstance(source, Image.Image) else decode(source)
     image = _eight_bit(image)
     if image.has_transparency_data:
@@ -48,9 +48,15 @@ def open_image(source: Path | bytes | Image.Image, max_pixels: int = MAX_PIXELS)
     return image
 
 
+def as_png(source: Path, max_pixels: int, compress_level: int = 6) -> bytes:
+    """The image as a model sees it, for another program."""
+    open_image(source, max_pixels).save(buffer := io.BytesIO(), "PNG", compress_level=compress_level)
+    return buffer.getvalue()
+
+
 def look_at(source: Path | bytes) -> Look:
     """Check that an image can be read. Many threads may do so at once, in little memory."""
-    with _explained(source), _opened(source) as image:
+    with explained(source), _opened(source) as image:
         width, height = image.size
         if width * height > _HUGE:
             image.draft(None, (width // 8 or 1, height // 8 or 1))  # a JPEG can be decoded smaller
@@ -83,7 +89,8 @@ def _opened(source: Path | bytes) -> Iterator[Image.Image]:
 
 
 @contextmanager
-def _explained(source: object) -> Iterator[None]:
+def explained(source: object) -> Iterator[None]:
+    """Around the reading of an image: whatever Pillow raises becomes a message that names the file."""
     try:
         yield
     except (OSError, ValueError, SyntaxError, EOFError) as error:

@@ -6,11 +6,9 @@ from math import ceil
 from pathlib import Path
 from random import Random
 
-from filelock import FileLock
-
 import records
-from records import Row
 from settings import Settings, defaults_for, is_miniature
+from sources.drawn import kept
 from sources.scorers import Question
 from synth import DRAWING_CODE
 from tasks import Example
@@ -39,18 +37,12 @@ def probe_suite(s: Settings, cache: Path) -> list[Question]:
         skills = probe.EASY
     each = max(1, s.retention_n // len(skills))
     folder = cache / "data" / f"probe-{records.digest(s.height, skills, each, DRAWING_CODE, records.versions())}"
-    folder.mkdir(parents=True, exist_ok=True)
-
-    def draw() -> list[Row]:
-        names = [(f"{skill}-{i}", skill) for skill in skills for i in range(each)]
-        drawn = (
-            Example(name, skill, *probe.draw(Random(f"probe {name}"), skill, s.height))
-            for name, skill in progress(names, "draw probe")
-        )
-        return [records.to_row(records.store(example, folder), folder) for example in drawn]
-
-    with FileLock(folder / ".lock"):
-        examples = [records.from_row(row, folder) for row in records.once(folder / "probe.json", draw)]
+    names = [(f"{skill}-{i}", skill) for skill in skills for i in range(each)]
+    drawn = (
+        Example(name, skill, *probe.draw(Random(f"probe {name}"), skill, s.height))
+        for name, skill in progress(names, "draw probe")
+    )
+    examples = kept(folder / "probe.json", drawn)
     scorers = dict.fromkeys([*probe.PAGES, *probe.EASY], "lenient") | {"diagram": "choice"}
     return [Question(example, scorers.get(example.task, "short")) for example in examples]
 

@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from rapidfuzz.distance import Levenshtein
+
 from tasks import Example
 from verifiers import last_box, read_count, read_text
 
@@ -25,12 +27,7 @@ def option(response: str, answer: str) -> bool:
 
 def anls(response: str, answer: str) -> float:
     a, b = (" ".join(text.lower().split()) for text in (response, answer))
-    row = list(range(len(b) + 1))  # edit distances from a's prefix to each prefix of b
-    for i, x in enumerate(a, 1):
-        previous, row = row, [i]
-        for j, y in enumerate(b):
-            row.append(min(row[j] + 1, previous[j + 1] + 1, previous[j] + (x != y)))
-    similarity = 1 - row[-1] / max(len(response), len(answer), 1)
+    similarity = 1 - Levenshtein.distance(a, b) / max(len(response), len(answer), 1)
     return similarity if similarity >= 0.5 else 0
 
 

@@ -1,18 +1,19 @@
 """Which rows are trained on and which are held out. A picture, or a copy of it, belongs on one side."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+from more_itertools import map_reduce
+from networkx.utils import UnionFind
 
 from sources.images import Look
-from tasks import Example
+from tasks import Example, Split
 from terminal import UserError, say
 
 Keyed = tuple[Example, list[str | Look]]  # rows that share a key stay together; a Look is shared with its copies
 
 
-def split(keyed: Sequence[Keyed], n: int, eval_n: int) -> tuple[list[Example], list[Example]]:
+def split(keyed: Sequence[Keyed], n: int, eval_n: int) -> Split:
     """Hold out `eval_n` rows, or fewer if rows are few. Rows that share a picture or a clock time stay together."""
     spare = max(len(keyed) // 2, len(keyed) - n)  # training keeps half of the rows, or all `n` that it asked for
 
@@ -30,7 +31,8 @@ def split(keyed: Sequence[Keyed], n: int, eval_n: int) -> tuple[list[Example], l
         raise UserError("all rows share one image, so none can be held out. Give at least two.")
 
     wanted = max(min(eval_n, spare), min(map(len, groups)))
-    train, test = list[Keyed](), list[Keyed]()
+    train: list[Keyed] = []
+    test: list[Keyed] = []
     for group in groups:
         side = test if len(test) + len(group) <= wanted else train
         side.extend(keyed[row] for row in group)
@@ -38,7 +40,11 @@ def split(keyed: Sequence[Keyed], n: int, eval_n: int) -> tuple[list[Example], l
         say(f"Holding out {len(test)} of {len(keyed)} rows, not {eval_n}: rows are few, or share images.")
     if may_leak:
         warn_of_leaks(train[:n], test)
-    return [example for example, _ in train[:n]], [example for example, _ in test]
+    return without_keys(train[:n], test)
+
+
+def without_keys(train: Sequence[Keyed], test: Sequence[Keyed]) -> Split:
+    return [example for example, _ in train], [example for example, _ in test]
 
 
 def warn_of_leaks(train: Sequence[Keyed], test: Sequence[Keyed]) -> None:
@@ -55,39 +61,26 @@ def warn_of_leaks(train: Sequence[Keyed], test: Sequence[Keyed]) -> None:
 
 def _groups(keyed: Sequence[Keyed], copies: bool) -> list[list[int]]:
     """The numbers of the rows that must stay together, in the order of the rows."""
-    leader: dict[str, str] = {}
-
-    def root(key: str) -> str:
-        while leader.setdefault(key, key) != key:
-            leader[key] = leader[leader[key]]
-            key = leader[key]
-        return key
+    names = [[key.digest if isinstance(key, Look) else key for key in keys] for _, keys in keyed]
+    looks = {key.digest: key for _, keys in keyed for key in keys if isinstance(key, Look) and copies}
 
     # Join the keys of each row, and each picture with its copy.
-    names = [[key.digest if isinstance(key, Look) else key for key in keys] for _, keys in keyed]
-    pairs = [(keys[0], key) for keys in names for key in keys[1:]]
-    if copies:
-        looks = {key.digest: key for _, keys in keyed for key in keys if isinstance(key, Look)}
-        pairs += _copies(list(looks.values()))
-    for one, other in pairs:
-        leader[root(other)] = root(one)
-
-    groups = defaultdict(list)
-    for row, keys in enumerate(names):
-        groups[root(keys[0])].append(row)
-    return list(groups.values())
+    leader = UnionFind()
+    for together in (*names, *_copies(list(looks.values()))):
+        leader.union(*together)
+    return list(map_reduce(range(len(names)), lambda row: leader[names[row][0]]).values())
 
 
 def _copies(looks: Sequence[Look]) -> list[tuple[str, str]]:
     """Each picture with its nearest earlier one, if their thumbnails nowhere differ by an eighth of the contrast."""
     if not looks:
         return []
-    thumbnails = np.stack([np.frombuffer(look.thumbnail, np.uint8) for look in looks]).astype(np.float32)
+    thumbnails = np.array([np.frombuffer(look.thumbnail, np.uint8) for look in looks], np.float32)
     centred = thumbnails - thumbnails.mean(0)  # which keeps the squares small enough for float32
     squares = (centred**2).sum(1)
     pairs = []
     for start in range(1, len(looks), 256):
-        stop = min(start + 256, len(looks))
+        stop = start + 256
         distances = squares[:stop] - 2 * centred[start:stop] @ centred[:stop].T  # less a constant in each row
         for i, row in enumerate(distances, start):
             nearest = int(row[:i].argmin())

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cache
+from random import Random
 from typing import cast
 
 from PIL import Image, ImageDraw, ImageFont
@@ -19,6 +20,7 @@ COLOURS = {
     "blue": (40, 90, 220),
     "purple": (150, 60, 190),
 }
+COLOUR_NAMES = list(COLOURS)
 SHAPES = ("circle", "square", "triangle", "star")
 font = cache(ImageFont.load_default)
 
@@ -26,6 +28,10 @@ font = cache(ImageFont.load_default)
 def polar(x: float, y: float, radius: float, turns: float) -> Point:
     """The point at `radius` from (x, y), `turns` of a circle clockwise from straight up."""
     return x + radius * math.sin(math.tau * turns), y - radius * math.cos(math.tau * turns)
+
+
+def tint(rng: Random, darkest: int, lightest: int) -> Colour:
+    return tuple(rng.randint(darkest, lightest) for _ in "rgb")
 
 
 class Canvas:

@@ -7,7 +7,7 @@ from random import Random
 from PIL.Image import Image
 
 from synth import Problem, Slot
-from synth.canvas import Canvas, polar
+from synth.canvas import Canvas, polar, tint
 from wording.templates import question
 
 HANDS = ((0.50, 6, "black"), (0.75, 4, "black"), (0.85, 2, "red"))  # length in radii, relative width, colour
@@ -15,7 +15,7 @@ HANDS = ((0.50, 6, "black"), (0.75, 4, "black"), (0.85, 2, "red"))  # length in 
 
 def dial(rng: Random, turns: Sequence[float], height: int) -> Image:
     """A clock face whose three hands stand at `turns` of a circle."""
-    canvas = Canvas(height, tuple(rng.randint(225, 255) for _ in "rgb"), width=1)
+    canvas = Canvas(height, tint(rng, 225, 255), width=1)
     radius, stroke = rng.uniform(0.45, 0.49), max(0.004, 0.65 / height)  # no hand is thinner than a pixel
     canvas.oval(0.5, 0.5, radius, radius, "black")
     canvas.oval(0.5, 0.5, radius - 0.012, radius - 0.012, "white")

@@ -8,7 +8,7 @@ from random import Random
 from PIL.Image import Image
 
 from synth import Problem, Slot
-from synth.canvas import COLOURS, SHAPES, WIDE, Canvas, Point
+from synth.canvas import COLOUR_NAMES, COLOURS, SHAPES, WIDE, Canvas, Point
 from synth.derivation import indefinite
 from wording.templates import question
 
@@ -124,7 +124,7 @@ def _plain_reference(rng: Random, things: str, centres: Sequence[Point]) -> str:
 def draw(rng: Random, slot: Slot) -> Problem:
     """Every distractor shares the colour or the shape. With `coarse` there are few, and all differ in colour."""
     height, coarse = slot.height, slot.coarse
-    colour, shape = rng.choice(list(COLOURS)), rng.choice(SHAPES)
+    colour, shape = rng.choice(COLOUR_NAMES), rng.choice(SHAPES)
     count, clutter = (rng.randint(1, 6), rng.randint(2, 4)) if coarse else (rng.randint(4, 15), rng.randint(12, 24))
     others = [(c, s) for c in COLOURS for s in SHAPES if (c != colour if coarse else (c == colour) != (s == shape))]
     kinds = [(colour, shape)] * count + rng.choices(others, k=clutter)

@@ -82,5 +82,10 @@ def _plain_reference(rng: Random, tiles: Sequence[Image.Image], order: Sequence[
     return " ".join(steps) + f" \\boxed{{{matrix(order)}}}."
 
 
+def order_of(answer: str) -> list[int]:
+    """The tiles of a matrix, in reading order."""
+    return [int(tile) for tile in re.findall(r"\d", answer)]
+
+
 def in_words(answer: str) -> str:
-    return ", ".join(f"Tile {tile} {place}" for tile, place in zip(re.findall(r"\d", answer), QUADRANTS))
+    return ", ".join(f"Tile {tile} {place}" for tile, place in zip(order_of(answer), QUADRANTS))

@@ -5,7 +5,7 @@ from random import Random
 from PIL.Image import Image
 
 from synth import clock, counting, jigsaw, scenes
-from synth.canvas import COLOURS, SHAPES, WIDE, Canvas
+from synth.canvas import COLOUR_NAMES, COLOURS, SHAPES, WIDE, Canvas
 from synth.far import chart, diagram, receipt, signs, table
 
 Question = tuple[tuple[Image, ...], str, str]  # images, question, answer
@@ -13,9 +13,9 @@ LINES = ("short black", "long black", "thin red")
 
 
 def colour(rng: Random, height: int) -> Question:
-    name = rng.choice(list(COLOURS))
+    name = rng.choice(COLOUR_NAMES)
     image, _ = counting.scatter(rng, [(name, rng.choice(SHAPES))], rng.uniform(0.12, 0.3), height)
-    return (image,), f"Is the shape {', '.join(list(COLOURS)[:-1])} or {list(COLOURS)[-1]}?", name
+    return (image,), f"Is the shape {', '.join(COLOUR_NAMES[:-1])} or {COLOUR_NAMES[-1]}?", name
 
 
 def shape(rng: Random, height: int) -> Question:
@@ -26,7 +26,7 @@ def shape(rng: Random, height: int) -> Question:
 
 
 def place(rng: Random, height: int) -> Question:
-    canvas, names = Canvas(height, "white"), rng.sample(list(COLOURS), 2)
+    canvas, names = Canvas(height, "white"), rng.sample(COLOUR_NAMES, 2)
     cells = rng.sample([(0, 0), (0, 1), (1, 0), (1, 1)], 2)
     for name, cell in zip(names, cells):
         x, y = (0.25 + 0.5 * side + rng.uniform(-0.08, 0.08) for side in cell)
@@ -38,7 +38,7 @@ def place(rng: Random, height: int) -> Question:
 
 
 def size(rng: Random, height: int) -> Question:
-    canvas, names, kind = Canvas(height, "white"), rng.sample(list(COLOURS), 2), rng.choice(SHAPES)
+    canvas, names, kind = Canvas(height, "white"), rng.sample(COLOUR_NAMES, 2), rng.choice(SHAPES)
     for name, x, radius in zip(names, rng.sample([0.33, 1.0], 2), (rng.uniform(0.22, 0.3), rng.uniform(0.1, 0.15))):
         canvas.shape(kind, x, rng.uniform(0.3, 0.7), radius, COLOURS[name])
     which = rng.randrange(2)
@@ -46,7 +46,7 @@ def size(rng: Random, height: int) -> Question:
 
 
 def number(rng: Random, height: int) -> Question:
-    (name, other), count = rng.sample(list(COLOURS), 2), rng.randint(0, 3)
+    (name, other), count = rng.sample(COLOUR_NAMES, 2), rng.randint(0, 3)
     image, _ = counting.scatter(rng, [(c, rng.choice(SHAPES)) for c in [name] * count + [other] * 2], 0.1, height)
     return (image,), f"Count the shapes that are {name}.", str(count)
 
@@ -62,18 +62,20 @@ def crops(rng: Random, height: int, corners: list[int]) -> tuple[Image, ...]:
     return tuple(jigsaw.quadrants(scenes.scene(rng, height), height)[corner] for corner in corners)
 
 
-def horizon(rng: Random, height: int) -> Question:
+def _about_a_crop(rng: Random, height: int, text: str, by_corner: str) -> Question:
+    """`text` has a place for the crop's number. `by_corner` is the answer for each of the four quarters."""
     corners = rng.choices(range(4), k=rng.randint(2, 4))
     i = rng.randrange(len(corners))
-    text = f"Does image {i + 1} show more sky or more ground?"
-    return crops(rng, height, corners), text, ("sky", "ground")[corners[i] // 2]
+    return crops(rng, height, corners), text.format(i + 1), by_corner.split()[corners[i]]
+
+
+def horizon(rng: Random, height: int) -> Question:
+    return _about_a_crop(rng, height, "Does image {} show more sky or more ground?", "sky sky ground ground")
 
 
 def border(rng: Random, height: int) -> Question:
-    corners = rng.choices(range(4), k=rng.randint(2, 4))
-    i = rng.randrange(len(corners))
-    text = f"Which side of image {i + 1} cuts an object in two, the left or the right?"
-    return crops(rng, height, corners), text, ("right", "left")[corners[i] % 2]
+    text = "Which side of image {} cuts an object in two, the left or the right?"
+    return _about_a_crop(rng, height, text, "right left right left")
 
 
 def hue(rng: Random, height: int) -> Question:
@@ -88,7 +90,7 @@ def figure(rng: Random, height: int) -> Question:
 
 
 def pair(rng: Random, height: int) -> Question:
-    kinds = list(zip(rng.sample(list(COLOURS), 2), rng.sample(SHAPES, 2)))
+    kinds = list(zip(rng.sample(COLOUR_NAMES, 2), rng.sample(SHAPES, 2)))
     image, _ = counting.scatter(rng, kinds, 0.18, height)
     return (image,), f"What colour is the {kinds[0][1]}?", kinds[0][0]
 

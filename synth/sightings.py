@@ -72,17 +72,17 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
 
 def _portion(thing: Thing, tile: Box) -> str:
     """The object, or which part of it the tile shows. An object that lacks a tenth or less counts as whole."""
-    left, top, right, bottom = thing.box
-    width, height = right - left, bottom - top
-    row = _end((tile[1] - top) / height, (bottom - tile[3]) / height, "upper", "lower")
-    column = _end((tile[0] - left) / width, (right - tile[2]) / width, "left", "right")
+    starts, ends = np.reshape(thing.box, (2, 2))
+    lost_before = (tile[:2] - starts) / (ends - starts)  # along x and along y
+    lost_after = (ends - tile[2:]) / (ends - starts)
+    column, row = map(_end, lost_before, lost_after, ("left", "upper"), ("right", "lower"))
     if not row and not column:
         return thing.name
 
     # Name the part only if a seam cut it off. If the photo's frame did, the name would point to the wrong tile.
     sides = ("lower" if tile[1] else "upper", "right" if tile[0] else "left")
-    ends = [end for end in (row, column) if end in sides]
-    return f"the {' '.join(ends)} part of {thing.name}" if ends else f"part of {thing.name}"
+    part = " ".join(end for end in (row, column) if end in sides)
+    return f"the {part} part of {thing.name}" if part else f"part of {thing.name}"
 
 
 def _end(lost_before: float, lost_after: float, first: str, last: str) -> str:
@@ -94,10 +94,6 @@ def _end(lost_before: float, lost_after: float, first: str, last: str) -> str:
 
 def _is_upright(seam: Seam) -> bool:
     return seam[1] - seam[0] == 1
-
-
-def _inside(box: Box, tile: Box) -> bool:
-    return tile[0] <= box[0] and tile[1] <= box[1] and box[2] <= tile[2] and box[3] <= tile[3]
 
 
 def _by_outline(thing: Thing) -> _Sighting:
@@ -119,22 +115,19 @@ def _by_outline(thing: Thing) -> _Sighting:
 
 def _by_box(thing: Thing) -> _Sighting:
     """An object touches all four sides of its box, and may miss any corner. So a box over both seams proves nothing."""
-    left, top, right, bottom = thing.box
+    starts, ends = np.reshape(thing.box, (2, 2))  # each is an x and a y
+    corners = np.array(_TILES)[:, :2]  # (tiles, 2)
+    within = (corners <= starts) & (ends <= corners + 0.5)
+    reach = np.minimum(0.5 - starts, ends - 0.5)
+
     cuts = {}
-    for a, b in SEAMS:
-        if _is_upright((a, b)):
-            in_line = _TILES[a][1] <= top and bottom <= _TILES[a][3]
-            reach, length = min(0.5 - left, right - 0.5), bottom - top
-        else:
-            in_line = _TILES[a][0] <= left and right <= _TILES[a][2]
-            reach, length = min(0.5 - top, bottom - 0.5), right - left
-        if in_line and reach >= _REACH and length >= _REACH:
-            cuts[a, b] = 2 * length
+    for seam in SEAMS:
+        along = int(_is_upright(seam))  # the seam's own axis
+        length = ends[along] - starts[along]
+        if within[seam[0], along] and min(reach[1 - along], length) >= _REACH:
+            cuts[seam] = 2 * length
 
     # It is surely in a tile that holds its whole box, and in both tiles of a seam that cuts it.
-    areas = []
-    for quadrant, tile in enumerate(_TILES):
-        proven = _inside(thing.box, tile) or any(quadrant in seam for seam in cuts)
-        width, height = min(right, tile[2]) - max(left, tile[0]), min(bottom, tile[3]) - max(top, tile[1])
-        areas.append(4 * width * height if proven else 0)
-    return _Sighting(areas, cuts)
+    proven = within.all(1) | np.isin(range(4), list(cuts))
+    overlap = np.minimum(ends, corners + 0.5) - np.maximum(starts, corners)
+    return _Sighting(4 * overlap.prod(1) * proven, cuts)

@@ -1,9 +1,8 @@
 """The short answers of a custom task: words, amounts, and the options of a multiple choice."""
 
 import re
-from decimal import Decimal
 
-from wording.quantities import formula, split_unit, value_of
+from wording.quantities import formula, shortest_decimal, split_unit, value_of
 from wording.spelling import plain
 
 EITHER = "<OR>"  # between the accepted answers of one question, as MM-Vet writes them
@@ -64,8 +63,7 @@ def read_text(text: str) -> str | None:
     """Any short answer, without case, quotes or a leading article. A number reads by its value."""
     text = _without_article(_spelt(formula(text)))
     if value_of(text) is not None and not re.search("[/e×]", text):
-        digits = f"{Decimal(re.sub('[, ]', '', text)):f}"
-        return digits.rstrip("0").rstrip(".") if "." in digits else digits
+        return shortest_decimal(text)
     return text or None
 
 

@@ -1,7 +1,7 @@
 """What a model is asked, and what it answers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import cycle
 from pathlib import Path
@@ -31,18 +31,21 @@ class Prompt:
         """The user's and the model's texts in turn. The first and the last are the user's."""
         return (self.text,)
 
-    def messages(self) -> list[dict[str, Any]]:
+    def messages(self, item_for: Callable[..., dict] = lambda image: {"type": "image"}) -> list[dict[str, Any]]:
         """An item has only its own keys, since Qwen's template takes any `image` key for an image."""
         pictures = []
-        for number in range(1, len(self.images) + 1):
+        for number, image in enumerate(self.images, 1):
             if len(self.images) > 1:
                 pictures.append({"type": "text", "text": f"Image {number}:"})
-            pictures.append({"type": "image"})
+            pictures.append(item_for(image))
 
         # The pictures come at the start of the first turn.
         contents = [[{"type": "text", "text": inert(text)}] for text in self.turns]
         contents[0][:0] = pictures
         return [{"role": role, "content": content} for role, content in zip(cycle(("user", "assistant")), contents)]
+
+
+Pair = tuple[Prompt, str]  # a prompt, and a response to it
 
 
 @dataclass(frozen=True)

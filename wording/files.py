@@ -1,6 +1,7 @@
 """Text files, in the encodings that editors and spreadsheets save."""
 
 import codecs
+import json
 import re
 from pathlib import Path
 from typing import TextIO
@@ -33,9 +34,7 @@ def open_text(path: Path) -> TextIO:
         raise UserError(f"{path} is over the limit of {MAX_FILE >> 30} GiB for a text file. Split it, or use Parquet.")
     with path.open("rb") as file:
         start = file.read(2**16)
-    encoding = next((name for mark, name in MARKS.items() if start.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in start[:2]:
-        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+    encoding = json.detect_encoding(start).removesuffix("-sig")  # by the mark, or by the zeros among the first bytes
 
     # Try the encoding a piece at a time, since a table that holds its images is large.
     try:

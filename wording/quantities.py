@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from decimal import Decimal
 from fractions import Fraction
 
 from wording.spelling import HEDGE, MAX_BOX, STYLE
@@ -94,6 +95,15 @@ def value_of(text: str) -> Fraction | None:
         return None
     value = int(whole or 0) + Fraction(above) / Fraction(below or 1)
     return -value if sign == "-" else value
+
+
+def shortest_decimal(text: str) -> str:
+    """
+    >>> shortest_decimal("1,200.50")
+    '1200.5'
+    """
+    digits = f"{Decimal(re.sub('[, ]', '', text)):f}"
+    return digits.rstrip("0").rstrip(".") if "." in digits else digits
 
 
 def split_unit(text: str) -> tuple[str, str]:

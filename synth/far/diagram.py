@@ -4,15 +4,17 @@ import math
 from itertools import combinations
 from random import Random
 
+import numpy as np
 from PIL.Image import Image
 
-from synth.canvas import WIDE, Canvas, Point
+from synth.canvas import WIDE, Canvas, Point, tint
 from synth.far import HEIGHT, INK, PRINT, Page
 
 _PARTS = """Boiler Chiller Condenser Cooler Dryer Filter Furnace Heater Hopper Mixer Press Pump Reactor Scrubber
     Separator Settler Sieve Tank Turbine Valve""".split()
 _COLUMNS, _ROWS = 4, 4
 _HALF_WIDTH, _HALF_HEIGHT = 0.068, 0.026  # of a part's box
+_Cells = dict[str, tuple[int, int]]  # each part's row and column
 _Arrows = list[tuple[str, str]]
 _Question = tuple[str, list[str], list[str]]  # its text, the right options, and the wrong ones
 
@@ -33,12 +35,10 @@ def draw(rng: Random) -> Page:
     return Page(_picture(rng, cells, arrows), "\n".join([question, *lettered]), lettered[options.index(answer)])
 
 
-def _arrows(rng: Random, cells: dict[str, tuple[int, int]]) -> _Arrows:
+def _arrows(rng: Random, cells: _Cells) -> _Arrows:
     """Arrows between most neighbours. Diagonals all lean one way, so that no two arrows cross."""
     steps = {(0, 1), (1, 0), (1, rng.choice([-1, 1]))}
-    pairs = [
-        (a, b) for a, b in combinations(cells, 2) if (cells[b][0] - cells[a][0], cells[b][1] - cells[a][1]) in steps
-    ]
+    pairs = [(a, b) for a, b in combinations(cells, 2) if tuple(np.subtract(cells[b], cells[a])) in steps]
     return [(a, b) if rng.random() < 0.5 else (b, a) for a, b in pairs if rng.random() < 0.85]
 
 
@@ -64,8 +64,8 @@ def _questions(parts: list[str], arrows: _Arrows) -> list[tuple[_Question, ...]]
     return list(zip(*map(about, parts)))
 
 
-def _picture(rng: Random, cells: dict[str, tuple[int, int]], arrows: _Arrows) -> Image:
-    canvas, tint = Canvas(HEIGHT, "white"), tuple(rng.randint(205, 240) for _ in "rgb")
+def _picture(rng: Random, cells: _Cells, arrows: _Arrows) -> Image:
+    canvas, paint = Canvas(HEIGHT, "white"), tint(rng, 205, 240)
     centres = {
         part: ((column + rng.uniform(0.4, 0.6)) * WIDE / _COLUMNS, (row + rng.uniform(0.4, 0.6)) / _ROWS)
         for part, (row, column) in cells.items()
@@ -73,7 +73,7 @@ def _picture(rng: Random, cells: dict[str, tuple[int, int]], arrows: _Arrows) ->
     for start, end in arrows:
         _arrow(canvas, centres[start], centres[end])
     for part, (x, y) in centres.items():
-        canvas.box(x - _HALF_WIDTH, y - _HALF_HEIGHT, x + _HALF_WIDTH, y + _HALF_HEIGHT, tint)
+        canvas.box(x - _HALF_WIDTH, y - _HALF_HEIGHT, x + _HALF_WIDTH, y + _HALF_HEIGHT, paint)
         canvas.text((x, y), part, PRINT, colour=INK)
     return canvas.picture()
 

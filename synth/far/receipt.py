@@ -3,7 +3,7 @@
 from itertools import product
 from random import Random
 
-from synth.canvas import WIDE, Canvas
+from synth.canvas import WIDE, Canvas, tint
 from synth.far import HEIGHT, INK, PRINT, Page
 
 _SHOPS = ("HILLSIDE MARKET", "CORNER PANTRY", "RIVER ROAD GROCERS", "NORTHGATE FOODS")
@@ -35,7 +35,7 @@ def draw(rng: Random) -> Page:
     lines += [("", []), ("Subtotal", [_money(subtotal)]), ("Tax", [_money(tax)]), ("TOTAL", [_money(subtotal + tax)])]
 
     # The slip, on a desk.
-    canvas = Canvas(HEIGHT, tuple(rng.randint(110, 170) for _ in "rgb"))
+    canvas = Canvas(HEIGHT, tint(rng, 110, 170))
     canvas.box(_LEFT - 0.04, 0.03, _RIGHT + 0.04, 0.97, (248, 246, 238))
     canvas.text((WIDE / 2, 0.075), rng.choice(_SHOPS), 1.5 * PRINT, colour=INK)
     for row, (label, cells) in enumerate(lines):

@@ -2,7 +2,7 @@
 
 from random import Random
 
-from synth.canvas import WIDE, Canvas
+from synth.canvas import WIDE, Canvas, tint
 from synth.far import HEIGHT, INK, Page
 
 _WORDS = """apple bridge candle doctor engine forest garden harbour island jacket kitchen lemon market needle orange
@@ -13,7 +13,7 @@ _CITIES = "Berlin Dublin Lisbon London Madrid Oslo Paris Prague Rome Vienna".spl
 
 def _sign(rng: Random, lines: list[str], question: str, answer: object) -> Page:
     """A board on a wall, with these lines on it."""
-    canvas = Canvas(HEIGHT, tuple(rng.randint(110, 170) for _ in "rgb"))
+    canvas = Canvas(HEIGHT, tint(rng, 110, 170))
     canvas.box(0.15, 0.15, WIDE - 0.15, 0.85, (248, 246, 238))
     for row, line in enumerate(lines, 1):
         canvas.text((WIDE / 2, 0.15 + 0.7 * row / (len(lines) + 1)), line, 0.1, colour=INK)

@@ -2,7 +2,7 @@
 
 from random import Random
 
-from synth.canvas import WIDE, Canvas
+from synth.canvas import WIDE, Canvas, tint
 from synth.far import HEIGHT, INK, PRINT, RULE, Page
 
 _TITLES = ("Rainfall in millimetres", "Pupils enrolled", "Homes completed", "Library members")
@@ -19,7 +19,7 @@ def draw(rng: Random) -> Page:
     # A heading row, and then a ruled row for each district.
     canvas = Canvas(HEIGHT, "white")
     canvas.text((_LEFT, 0.06), f"{rng.choice(_TITLES)}, by district and year", 1.4 * PRINT, "lm", INK)
-    canvas.box(_LEFT, _TOP - _ROW / 2, _RIGHT, _TOP + _ROW / 2, tuple(rng.randint(205, 235) for _ in "rgb"))
+    canvas.box(_LEFT, _TOP - _ROW / 2, _RIGHT, _TOP + _ROW / 2, tint(rng, 205, 235))
     rows = [("District", list(years)), *((name, [cells[year][name] for year in years]) for name in districts)]
     for row, (name, numbers) in enumerate(rows):
         y = _TOP + row * _ROW
