@@ -31,6 +31,7 @@ from safetensors import SafetensorError, safe_open
 from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES as _MODEL_CLASSES
 
 import records
+from records import Row
 from settings import MINI, QWEN, Settings, adapter_folder, why_unseen
 from terminal import UserError, must_fit, ran_out, say
 
@@ -132,7 +133,7 @@ def check_model(model: str) -> None:
         raise UserError(f"{model} is already quantized. {remedy}")
 
 
-def check_adapter(path: Path) -> dict[str, Any]:
+def check_adapter(path: Path) -> Row:
     """Refuse what is not a whole LoRA adapter. Returns its config."""
     folder = adapter_folder(path) or path
     config = records.read_json(folder / "adapter_config.json")
@@ -145,7 +146,7 @@ def check_adapter(path: Path) -> dict[str, Any]:
     return config
 
 
-def _config(model: str) -> dict[str, Any]:
+def _config(model: str) -> Row:
     folder = MINI if model == "mini" else Path(model)
     if not folder.is_dir():
         if model.count("/") != 1 or model[0] in "./~":

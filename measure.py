@@ -1,22 +1,23 @@
 """How close the targets are, and what the model can do before and after training, with 95% intervals over prompts."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from difflib import SequenceMatcher
+from functools import partial
 from math import ceil, exp
 from statistics import fmean, median
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from engine.memory import batches
 from engine.scores import Scores, estimate, pooled, strata
-from engine.step import mean_per_response
 from objectives import kl_divergence, surprise
 from policy import Policy
 from sources.retention import Question
 from tasks import Example
 from terminal import progress
-from wording.chat import Prompt, Response
+from wording.chat import Pair, Prompt, Response
 
 SAMPLES = 8  # the 8 of avg@8
 _SHORT = 8  # words, at most, in a short answer
@@ -33,18 +34,24 @@ Figures = dict[str, Any]  # a part of metrics.json
 def surprises(policy: Policy, prompts: Sequence[Prompt], texts: Sequence[Texts]) -> list[dict[str, list[float]]]:
     """For each text of each prompt, -log π(y_t | x, y_<t) at each of its tokens. Their sum is the text's surprise."""
     pairs = [(prompt, text) for prompt, own in zip(prompts, texts) for text in own.values()]
+    with policy.base(policy.is_base()):
+        in_order = iter(_by_token(policy, pairs, "surprise", partial(surprise, policy)))
+    return [{kind: next(in_order).tolist() for kind in own} for own in texts]
 
-    def in_batches_of(size: int) -> list[list[float]]:
+
+def _by_token(policy: Policy, pairs: Sequence[Pair], label: str, score: Callable[..., Tensor]) -> list[Tensor]:
+    """What `score(x, y)` gives for the tokens of each pair's text, in batches that fit in memory."""
+
+    def in_batches_of(size: int) -> list[Tensor]:
         found = []
-        for batch in progress(batches(pairs, size), "surprise", len):
+        for batch in progress(batches(pairs, size), label, len):
             x = [prompt for prompt, _ in batch]
             y = [policy.tokens(text) for _, text in batch]
-            found += [nats.tolist() for nats in surprise(policy, x, y).split(list(map(len, y)))]
+            found += score(x, y).split(list(map(len, y)))
         return found
 
-    with torch.no_grad(), policy.base(policy.is_base()):
-        in_order = iter(policy.fitting("score", in_batches_of))
-    return [{kind: next(in_order) for kind in own} for own in texts]
+    with torch.no_grad():
+        return policy.fitting("score", in_batches_of)
 
 
 def closeness(texts: Sequence[Texts], nats: Sequence[Mapping[str, list[float]]]) -> Figures:
@@ -195,21 +202,12 @@ def drift(policy: Policy, questions: Sequence[Question], answers: Sequence[str])
     return _kl_along(policy, pairs[::stride], policy.settings.retention_pixels)
 
 
-def _kl_along(policy: Policy, pairs: Sequence[tuple[Prompt, str]], max_pixels: int = 0) -> list[float]:
+def _kl_along(policy: Policy, pairs: Sequence[Pair], max_pixels: int = 0) -> list[float]:
     if policy.is_base():
         return [0.0] * len(pairs)
 
-    def in_batches_of(size: int) -> list[float]:
-        means = []
-        for batch in progress(batches(pairs, size), "KL", len):
-            x = [prompt for prompt, _ in batch]
-            y = [policy.tokens(text) for _, text in batch]
-            kl = kl_divergence(policy, x, x, y, frozen=True, max_pixels=max_pixels)
-            means += mean_per_response(kl, y).tolist()
-        return means
-
-    with torch.no_grad():
-        return policy.fitting("score", in_batches_of)
+    kl = _by_token(policy, pairs, "KL", lambda x, y: kl_divergence(policy, x, x, y, frozen=True, max_pixels=max_pixels))
+    return [tokens.mean().item() for tokens in kl]
 
 
 def scores(snapshot: Snapshot, questions: Sequence[Question]) -> Figures:

@@ -19,6 +19,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from more_itertools import sliced
+
 from settings import templates_for
 from tasks import TASKS, Example, Unboxed
 from terminal import UserError
@@ -142,8 +144,7 @@ def _revise(
         revisions = reviser.blend(list(zip(plain, requests)), shares, label)
 
     # A request's revisions stand side by side, in the order of their shares.
-    groups = [revisions[first : first + blends] for first in range(0, len(revisions), blends)]
-    return [dict(zip(shares, group)) for group in groups]
+    return [dict(zip(shares, group)) for group in sliced(revisions, blends)]
 
 
 def _judge(rollout: Rollout, revision: Response, request: Prompt, filtered: bool | None, strict: bool) -> None:

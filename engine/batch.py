@@ -23,6 +23,7 @@ class Batch:
     mask: Tensor  # (rows, length)
     positions: Tensor  # (rows, length), or Qwen's (3, rows, length)
     cache: Any  # for most layers, keys and values of (rows, heads, length - 1, head size)
+    twin: "Batch | None" = None  # the same rows after other prompts (engine/blend.py)
 
     def extend(self, new: Tensor) -> None:
         """Take in the (rows, tokens) that `generate` has just sampled. It has extended the cache already."""
@@ -33,6 +34,8 @@ class Batch:
 
     def select(self, rows: Sequence[int], trim: bool = True) -> None:
         """Keep these rows, some perhaps several times. With `trim`, cut the columns that are padding in all of them."""
+        if self.twin:
+            self.twin.select(rows, trim)
         if list(rows) == list(range(len(self.ids))):
             return
         index = torch.tensor(rows, device=self.ids.device)

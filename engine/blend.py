@@ -1,7 +1,7 @@
 """Sampling from two prompts at once, for --blends. redraft.py says why.
 
 Every row is in two batches, which take the same tokens. `generate` continues the batch of requests. A logits processor
-continues the batch of plain prompts beside it, and blends the two predictions.
+continues its twin, the batch of plain prompts, and blends the two predictions.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,11 +32,10 @@ class Blends(Refill):
         super().__init__(policy, partial(self._decode, decode), requests, **options)
         self.log_probs, self.shares = policy.log_probs, shares
         self.plain_length = max(policy.full_length(prompt, self.max_pixels) for prompt in self.plain_prompts)
-        self.plain: Batch | None = None
         self.nats: list[list[float]] = [[] for _ in self.tokens]  # each token's surprise, given the plain prompt
 
     def _decode(self, decode: Callable, batch: Batch, temperature: float, limit: int, pause: Callable) -> Tensor:
-        plain = self.plain
+        plain = batch.twin
         assert plain
         share = torch.tensor([[self.shares[row % self.n]] for row in self.live], device=self.model.device)  # (rows, 1)
         log_p = torch.empty(0)  # the plain prompt's latest prediction: (rows, vocabulary)
@@ -64,50 +63,37 @@ class Blends(Refill):
 
         new = decode(batch, temperature, limit, follow, blend)
         for row, more in zip(self.live, torch.cat(nats, 1).tolist()):
-            self.nats[row] = self._nats_of(row) + more
+            self.nats[row][len(self.tokens[row]) :] = more
         return new
 
-    def _nats_of(self, row: int) -> list[float]:
+    def _nats(self) -> list[list[float]]:
         """Without the padding that follows a stop."""
-        return self.nats[row][: len(self.tokens[row])]
+        return [nats[: len(tokens)] for nats, tokens in zip(self.nats, self.tokens)]
 
     def surprises(self) -> list[float]:
         """-log π(y | x) for each row."""
-        return [sum(self._nats_of(row)) for row in range(len(self.tokens))]
+        return list(map(sum, self._nats()))
 
     # Whatever happens to the batch of requests happens to the plain batch too.
 
     def row_bytes(self) -> int:
         return super().row_bytes() + self.model.row_bytes(self.plain_length + self.limit)
 
-    def admit(self, size: int) -> None:
-        staying = len(self.live)
-        super().admit(size)
-        if new := self.live[staying:]:
-            self.plain = self._joined(self.plain, self.plain_prompts, new)
-
-    def burst(self, size: int) -> None:
-        places = {row: place for place, row in enumerate(self.live)}
-        super().burst(size)
-        if self.plain and self.live:
-            self.plain.select([places[row] for row in self.live], self.refills)
-        else:
-            self.plain = None
-
-    def shrink(self, size: int) -> None:
-        self.plain = None
-        super().shrink(size)
+    def _joined(self, batch: Batch | None, prompts: Sequence[Prompt], rows: list[int]) -> Batch:
+        joined = super()._joined(batch, prompts, rows)
+        joined.twin = super()._joined(batch and batch.twin, self.plain_prompts, rows)
+        return joined
 
     def state(self) -> dict[str, Tensor]:
         state = super().state()
-        state["nats"] = torch.tensor([nats for row in range(len(self.tokens)) for nats in self._nats_of(row)])
-        if self.plain and "live" in state:
-            state |= {f"plain {name}": tensor for name, tensor in self.plain.tensors().items()}
+        state["nats"] = torch.tensor([nats for row in self._nats() for nats in row])
+        if "live" in state and self.batch and self.batch.twin:
+            state |= {f"plain {name}": tensor for name, tensor in self.batch.twin.tensors().items()}
         return state
 
     def restore(self, state: dict[str, Tensor], tally: Tally) -> None:
         super().restore(state, tally)
         self.nats = [row.tolist() for row in state["nats"].split(state["counts"].tolist())]
-        if self.live:
+        if self.batch:
             plain = {name.removeprefix("plain "): state[name] for name in state if name.startswith("plain ")}
-            self.plain = restored(self.model, plain)
+            self.batch.twin = restored(self.model, plain)

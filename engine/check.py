@@ -48,10 +48,7 @@ def can_refill(policy: Any) -> bool:
 
 def _plain(policy: Any, prompt: Prompt, length: int) -> Tensor:
     """One whole conversation, encoded and scored by transformers alone."""
-    messages, images = prompt.messages(), iter(prompt.images)
-    for item in messages[0]["content"]:
-        if item["type"] == "image":
-            item["image"] = next(images)
+    messages = prompt.messages(lambda image: {"type": "image", "image": image})
     messages.append({"role": "assistant", "content": [{"type": "text", "text": _REPLY}]})
     options = pictures.sizing(policy.processor, policy.config, _CAP)
     inputs = policy.processor.apply_chat_template(

@@ -33,7 +33,7 @@ def for_sampling(model: "Model") -> Iterator[None]:
         try:
             with must_fit("the adapter's copy for sampling"):
                 for layer in (layer for layer in usual if not layer.disable_adapters):
-                    layer.forward = _two_products(layer, cast_to=getattr(torch, model.hardware.dtype))
+                    layer.forward = _two_products(layer, cast_to=model.dtype)
             yield
         finally:
             for layer, forward in usual.items():

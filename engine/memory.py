@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 import torch.nn.functional as F
+from more_itertools import sliced
 from torch import Tensor
 
 import loading
-from terminal import LESS_MEMORY, UserError, say
+from terminal import LESS_MEMORY, T, UserError, say
 
-T = TypeVar("T")
 SLICE = 2**24  # elements in one slice of the logits. Prompts are read in groups whose widest tensor has twice as many
 _MARGIN = 2**28  # bytes of a GPU that are left to the driver and the desktop
 _WITHOUT_A_GPU = 2**31  # bytes to plan with. A fixed figure, so that a CPU's batches are the same in every run
@@ -23,7 +23,7 @@ _USABLE = 0.8  # of the free memory; the rest covers the allocator's slack and t
 
 
 def batches(items: Sequence[T], size: int) -> list[Sequence[T]]:
-    return [items[start : start + size] for start in range(0, len(items), size)]
+    return list(sliced(items, size))
 
 
 def release() -> None:

@@ -8,7 +8,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,37 +27,31 @@ _LONGEST_BURST = 128  # tokens, so that progress is saved now and then whatever 
 _PATIENCE = 4  # bursts before a batch that was halved is doubled again. Each lack of memory doubles this wait
 
 
-class _Follower(Protocol):
-    def resume(self, refill: "Refill") -> None: ...
-
-    def after_burst(self, refill: "Refill") -> None: ...
-
-
+@dataclass(eq=False, repr=False)
 class Refill:
     """`n` responses to each prompt. Row r is a response to prompt r // n."""
 
-    def __init__(
-        self,
-        model: Model,
-        decode: Callable[..., Tensor],
-        prompts: Sequence[Prompt],
-        seed: int,
-        n: int,
-        temperature: float | None = None,
-        max_new_tokens: int = 0,
-        max_pixels: int = 0,
-        progress: _Follower | None = None,
-        refills: bool = True,  # if not, the batch is filled only when it is empty
-    ) -> None:
-        self.model, self.decode, self.prompts, self.refills = model, decode, prompts, refills
-        self.seed, self.n, self.max_pixels, self.progress = seed, n, max_pixels, progress
-        self.temperature = model.settings.temperature if temperature is None else temperature
-        self.limit = max_new_tokens or model.settings.max_new_tokens
-        self.lengths = [model.full_length(prompt, max_pixels) for prompt in prompts]
+    model: Model
+    decode: Callable[..., Tensor]
+    prompts: Sequence[Prompt]
+    seed: int
+    n: int
+    temperature: float | None = None
+    max_new_tokens: int = 0
+    max_pixels: int = 0
+    progress: Any = None  # follows the bursts, and saves them (engine/samples.py)
+    refills: bool = True  # if not, the batch is filled only when it is empty
+
+    def __post_init__(self) -> None:
+        model = self.model
+        if self.temperature is None:
+            self.temperature = model.settings.temperature
+        self.limit = self.max_new_tokens or model.settings.max_new_tokens
+        self.lengths = [model.full_length(prompt, self.max_pixels) for prompt in self.prompts]
         self.stops = torch.tensor(model.ends, device=model.device)
         self.budget = memory.sampling_budget(memory.free_bytes(model.device))
 
-        self.tokens: list[list[int]] = [[] for _ in range(len(prompts) * n)]  # of each row, so far
+        self.tokens: list[list[int]] = [[] for _ in range(len(self.prompts) * self.n)]  # of each row, so far
         self.live: list[int] = []  # the rows that are in the batch, in its order
         self.batch: Batch | None = None
         self.waiting: deque[int] = deque()
@@ -136,10 +132,8 @@ class Refill:
 
     def next_group(self, size: int) -> int:
         """How many rows at the head of the line belong to one prompt."""
-        count, prompt = 1, self.waiting[0] // self.n
-        while count < min(size, len(self.waiting)) and self.waiting[count] // self.n == prompt:
-            count += 1
-        return count
+        prompt = self.waiting[0] // self.n
+        return sum(row // self.n == prompt for row in islice(self.waiting, min(size, self.n)))
 
     def burst(self, size: int) -> None:
         """Decode until enough rows have finished to be worth replacing, and take those out."""

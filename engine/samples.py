@@ -18,6 +18,7 @@ import records
 from engine.model import Model
 from engine.refill import Refill
 from engine.tally import Tally
+from settings import Settings
 from terminal import counter, say
 from wording.chat import Response
 
@@ -31,6 +32,10 @@ def weights_key(model: Model) -> list[str]:
     return [hashlib.sha256(weight.detach().cpu().numpy().data).hexdigest() for weight in weights]
 
 
+def usual_options(s: Settings) -> records.Row:
+    return {"n": 1, "temperature": s.temperature, "max_new_tokens": s.max_new_tokens, "max_pixels": s.max_pixels}
+
+
 def stored(
     model: Model,
     generate: Callable[..., list[Response]],
@@ -40,9 +45,7 @@ def stored(
     **options: Any,
 ) -> list[Response]:
     """What `generate` gives for these prompts, read back if it has been stored."""
-    s = model.settings
-    usual = {"n": 1, "temperature": s.temperature, "max_new_tokens": s.max_new_tokens, "max_pixels": s.max_pixels}
-    options = usual | options
+    options = usual_options(model.settings) | options
 
     # Greedy answers end soon, so it costs little to store the first few apart. A rehearsal takes those early.
     pieces = [prompts] if options["temperature"] else [prompts[:REHEARSED], prompts[REHEARSED:]]
@@ -52,7 +55,7 @@ def stored(
     for piece in filter(None, pieces):
         key = records.digest(list(piece), options, label, seed)
         files = model.sample_files(adapter, key)
-        progress = _Progress(model, label, files[0] if files else None)
+        progress = _Progress(model, label, files[0].with_suffix(".safetensors") if files else None)
 
         def sample() -> dict[str, Any]:
             with counter(len(piece) * options["n"], label) as progress.bar:
@@ -77,8 +80,8 @@ class _Progress:
     """Follows one call of the sampler: counts its responses as they finish, and saves how far it has come."""
 
     def __init__(self, model: Model, label: str, path: Path | None) -> None:
-        self.path = path.with_suffix(".safetensors") if path else None
-        self.every, self.on_burst = model.settings.save_every, model.on_burst
+        self.model = model
+        self.path = path
         self.saved = time.monotonic()
         self.tally = Tally(label)
         self.bar: Any = None
@@ -97,10 +100,10 @@ class _Progress:
 
     def after_burst(self, refill: Refill) -> None:
         self.tally = refill.tally
-        self.on_burst(replace(refill.tally, label=self.bar.desc))
+        self.model.on_burst(replace(refill.tally, label=self.bar.desc))
         self.bar.update(refill.tally.responses - self.bar.n)
         unfinished = refill.live or refill.waiting
-        if self.path and unfinished and time.monotonic() - self.saved >= self.every:
+        if self.path and unfinished and time.monotonic() - self.saved >= self.model.settings.save_every:
             notes = {"tally": json.dumps(asdict(refill.tally))}
             records.write_bytes(self.path, safetensors.torch.save(refill.state(), notes))
             self.saved = time.monotonic()

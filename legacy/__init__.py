@@ -8,6 +8,7 @@ import importlib
 import sys
 from dataclasses import asdict, replace
 from importlib.machinery import PathFinder
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +32,7 @@ def completed(config: dict[str, Any]) -> dict[str, Any]:
 
 def policy_for(s: Any, *folders: Any) -> Any:
     """A policy that samples, and finds its stored samples, as the run's format did."""
-    if s.format <= 2:
-        return _find("legacy.sampling", "policy_for")(s, *folders)
-    return _find("policy", "Policy")(s, *folders)
+    return _find("legacy.sampling", "policy_for")(s, *folders)
 
 
 def may_have_misread(s: Any, out: Path | None = None) -> bool:
@@ -94,14 +93,15 @@ class _Member:
 def moved(module: str, homes: dict[str, str]) -> None:
     """Let `module` still offer names that live elsewhere. `homes` maps a module to its names, split by spaces.
 
-    A name that is another in its new home is written OLD=NEW. A member of a class is written CLASS.NAME.
+    A name that is another in its new home is written OLD=NEW. A member of a class is written CLASS.NAME. If its
+    home is "self", it is another attribute of the same object.
     """
     names, home_of = vars(sys.modules[module]), {}
     for home, entry in ((home, entry) for home, entries in homes.items() for entry in entries.split()):
         old, _, new = entry.partition("=")
         owner, _, name = old.rpartition(".")
         if owner:
-            setattr(names[owner], name, _Member(home, new or name))
+            setattr(names[owner], name, property(attrgetter(new)) if home == "self" else _Member(home, new or name))
         else:
             home_of[name] = home, new or name
 
@@ -150,9 +150,10 @@ _MOVED = {
     },
     "redraft": {"wording.filters": "BACKSTAGE FILLER words four_word_runs"},
     "runner.run": {
-        "legacy.run": """Run.data Run.train=train_split Run.test Run.tasks_of Run.examples Run.stored Run.to_train_on
-            Run.evaluate Run.questions Run.snapshots Run.keys Run.opening Run.stage_ends
-            Run.part Run.collected Part.part Part.collected"""
+        "self": """Run.data=dataset.splits Run.train=dataset.train Run.test=dataset.test Run.keys=dataset.keys
+            Run.questions=dataset.questions Run.opening=dataset.opening Run.snapshots=measures.snapshots
+            Run.stage_ends=measures.stage_ends Part.part=number Part.collected=rollouts""",
+        "legacy.run": "Run.tasks_of Run.examples Run.stored Run.to_train_on Run.evaluate Run.part Run.collected",
     },
     "settings": {"legacy.methods": "METHOD_NAMES applies"},
     "sources.drawn": {"sources": "synthesize", "sources.photos": "cut_photos"},

@@ -30,14 +30,6 @@ def start_again(out: Path) -> bool:
 
 # Members of runner.Run
 
-data = property(lambda self: self.dataset.splits)
-train_split = property(lambda self: self.dataset.train)
-test = property(lambda self: self.dataset.test)
-questions = property(lambda self: self.dataset.questions)
-keys = property(lambda self: self.dataset.keys)
-opening = property(lambda self: self.dataset.opening)
-snapshots = property(lambda self: self.measures.snapshots)
-stage_ends = property(lambda self: self.measures.stage_ends)
 part = property(lambda self: _current(self).number)
 collected = property(lambda self: _current(self).rollouts)
 

@@ -8,7 +8,7 @@ import torch
 
 import records
 from engine.memory import batches
-from engine.samples import weights_key
+from engine.samples import usual_options, weights_key
 from policy import Policy
 from settings import Settings
 from terminal import progress
@@ -34,8 +34,7 @@ class _Chunked(_Shared):
 
     def sample(self, prompts: Sequence[Prompt], label: str, seed: int | None = None, **options: Any) -> list[Response]:
         s, adapter = self.settings, weights_key(self)
-        usual = {"n": 1, "temperature": s.temperature, "max_new_tokens": s.max_new_tokens, "max_pixels": s.max_pixels}
-        options = usual | options
+        options = usual_options(s) | options
 
         responses = []
         size = max(1, max(64, 2 * self.first_sample_batch) // options["n"])

@@ -12,7 +12,7 @@ from engine.step import Step
 from objectives import OPSD_TEMPERATURE, Stats, kl_divergence, surprise
 from policy import Policy
 from tasks import Example
-from wording.chat import Prompt
+from wording.chat import Pair, Prompt
 
 LOSSES: dict[str, Any] = {"opsd": objectives.opsd_loss, "grpo": objectives.grpo_loss}
 
@@ -27,19 +27,22 @@ class Term:
     teacher: Prompt | None = None  # with it a token's loss is the KL from the teacher, without it -log p
 
 
-def cross_entropy(policy: Policy, batch: Sequence[tuple[Prompt, str]], seed: int = 0) -> tuple[list[Term], Stats]:
+_Weighed = tuple[list[Term], Stats]  # what an objective makes of a batch
+
+
+def cross_entropy(policy: Policy, batch: Sequence[Pair], seed: int = 0) -> _Weighed:
     responses = [policy.tokens(target) for _, target in batch]
     total = sum(map(len, responses))
     return [Term(prompt, ids, 1 / total) for (prompt, _), ids in zip(batch, responses)], {}
 
 
-def opsd(policy: Policy, batch: Sequence[Example], seed: int) -> tuple[list[Term], Stats]:
+def opsd(policy: Policy, batch: Sequence[Example], seed: int) -> _Weighed:
     samples = policy.generate([e.prompt for e in batch], seed, temperature=OPSD_TEMPERATURE)
     teachers = [e.teacher_prompt(policy.settings.templates) for e in batch]
     return [Term(e.prompt, r.ids, 1 / (len(r.ids) * len(batch)), t) for e, r, t in zip(batch, samples, teachers)], {}
 
 
-def grpo(policy: Policy, batch: Sequence[Example], seed: int) -> tuple[list[Term], Stats]:
+def grpo(policy: Policy, batch: Sequence[Example], seed: int) -> _Weighed:
     """The terms are what `grpo_loss` would have cut into micro-batches."""
     terms = []
 
@@ -86,10 +89,10 @@ def backward(policy: Policy, terms: Sequence[Term], scale: float = 1) -> float:
     return policy.fitting("score", attempt)
 
 
-class _Objectives(dict[str, Callable[..., tuple[list[Term], Stats]]]):
+class _Objectives(dict[str, Callable[..., _Weighed]]):
     """An objective that a program puts here becomes the loss of that method."""
 
-    def __setitem__(self, method: str, objective: Callable[..., tuple[list[Term], Stats]]) -> None:
+    def __setitem__(self, method: str, objective: Callable[..., _Weighed]) -> None:
         import train
 
         def loss(policy: Policy, batch: Any, step: Step) -> Iterator[Tensor]:

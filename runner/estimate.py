@@ -1,5 +1,6 @@
 """How long a run will take, from the speeds of its rehearsal."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean
 
@@ -17,7 +18,7 @@ class Estimate:
     def __init__(self, run: Run, rehearsed: int) -> None:
         s = run.settings
         self.run = run
-        self.seconds: dict[str, float] = {}
+        self.seconds = defaultdict[str, float](float)
         self.cached = 0.0  # the seconds that the cache seems to hold
         self.drafting: Tally | None = None
         self.steps = 0.0
@@ -60,9 +61,8 @@ class Estimate:
     def collecting(self, tallies: Sequence[Tally], waited: float) -> None:
         """`waited` is the whole time of collecting, where a server wrote the revisions."""
         for tally in tallies:
-            stage = _stage(tally)
             seconds = self.sampling(tally, self.times, self.times)
-            self.seconds[stage] = self.seconds.get(stage, 0) + seconds
+            self.seconds[_stage(tally)] += seconds
             self.cached += seconds * tally.stored
             waited -= 0 if tally.stored else tally.prefill_seconds + tally.decode_seconds
         if waited > 0:
@@ -78,7 +78,8 @@ class Estimate:
 
     def measuring(self, retention: Tally, examples: Sequence[Example]) -> None:
         run, s = self.run, self.run.settings
-        times = len(run.dataset.questions) / max(1, retention.responses)
+        answered = max(1, retention.responses)
+        times = len(run.dataset.questions) / answered
         open_tokens = len(run.dataset.open_questions) * measure.OPEN_TOKENS / 2
         prior = self.sampling(retention, times, times + open_tokens / max(1, retention.tokens))
 
@@ -93,9 +94,9 @@ class Estimate:
         accuracy = self.sampling(like, prompts, tokens)
 
         # Each later snapshot also scores the prior questions twice, for the KL.
-        later = 0 if s.eval_only else len(s.task) if s.sequential else 1
+        later = len(run.dataset.stages())
         later += int(self.steps // s.eval_every) if s.eval_every else 0
-        kl = 2 * retention.prefill_seconds * min(times, measure.KL_QUESTIONS / max(1, retention.responses))
+        kl = 2 * retention.prefill_seconds * min(times, measure.KL_QUESTIONS / answered)
         self.seconds["measure"] = (1 + later) * (accuracy + prior) + later * kl
         self.cached += (accuracy + prior) * retention.stored
 

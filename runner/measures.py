@@ -9,6 +9,7 @@ import records
 from engine.samples import REHEARSED
 from objectives import Stats
 from policy import Policy
+from records import Row
 from redraft import Rollout
 from runner.costs import Costs
 from runner.data import Data
@@ -25,7 +26,7 @@ class Measures:
         self.snapshots: dict[int, measure.Snapshot] = {}  # by step
         self.stage_ends: dict[int, str] = {}  # the tasks of the stage that ended at a step
         self.closeness: dict[str, measure.Figures] = {}  # by task
-        self.shaded: dict[str, list[tuple[Example, dict[str, Any]]]] = {}  # by task
+        self.shaded: dict[str, list[tuple[Example, Row]]] = {}  # by task
 
     def take(self, step: int) -> None:
         """A resumed run reads the snapshot back. An adapter that is only measured is compared with its base."""
@@ -38,11 +39,11 @@ class Measures:
         self.costs.lap("measure")
 
     def _snapshot(self, name: str) -> measure.Snapshot:
-        def snapshot() -> measure.Snapshot:
-            data = self.data
-            return measure.snapshot(self.policy, data.test, data.questions, self.before, data.open_questions)
-
-        return records.once(self.work / f"measures-{name}.json", snapshot)
+        data = self.data
+        return records.once(
+            self.work / f"measures-{name}.json",
+            lambda: measure.snapshot(self.policy, data.test, data.questions, self.before, data.open_questions),
+        )
 
     def after(self, stage: range, log: Sequence[Stats]) -> None:
         """A resumed log may reach past this stage. The snapshots that were taken along the way are read back too."""
@@ -72,9 +73,9 @@ class Measures:
         # The first repairs are shown. None is picked for looking good.
         task = examples[0].task
         order = sorted(range(len(texts)), key=lambda i: texts[i].get("target") in (None, texts[i].get("draft")))
-        self.shaded[task] = [(examples[i], self._tokens(texts[i], nats[i])) for i in order[:_SHADED]]
+        self.shaded[task] = []
+        for i in order[:_SHADED]:
+            tokens = {kind: list(zip(self.policy.pieces(text), nats[i][kind])) for kind, text in texts[i].items()}
+            self.shaded[task].append((examples[i], {"tokens": tokens}))
         self.closeness[task] = measure.closeness(texts, nats)
         return self.closeness[task]
-
-    def _tokens(self, texts: measure.Texts, nats: dict[str, list[float]]) -> dict[str, Any]:
-        return {kind: list(zip(self.policy.pieces(text), nats[kind])) for kind, text in texts.items()}

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import records
+from records import Row
 from redraft import Rollout, yield_of
-from settings import QWEN, SMOL, Settings, defaults_for, is_miniature
+from settings import Settings, defaults_for, is_miniature
 from terminal import counts, interval, say, show_diff, show_table
 
-_Json = dict[str, Any]
 _FEW_STEPS = 16
+_PUBLIC_MODELS = ("Qwen/Qwen2.5", "HuggingFaceTB/SmolVLM")  # how their hub ids begin
 
 
 def duration(seconds: float) -> str:
@@ -36,19 +36,19 @@ def show_yield(rollouts: Sequence[Rollout], with_repair: bool) -> None:
         show_repair(rollouts)
 
 
-def show_closeness(found: _Json | None) -> None:
-    nats = [f"{kind} {found[kind]:.1f}" for kind in ("draft", "target", "reference") if found and found[kind]]
-    if found and nats:
+def show_closeness(found: Row | None) -> None:
+    if found and (nats := [f"{kind} {found[kind]:.1f}" for kind in ("draft", "target", "reference") if found[kind]]):
         kept = "" if found["kept"] is None else f" A target has {found['kept']:.0%} of its words from its draft."
         say(f"  Median surprise on {found['prompts']} prompts, in nats: {', '.join(nats)}.{kept}")
 
 
 def show_repair(rollouts: Sequence[Rollout]) -> None:
-    repair = next((rollout for rollout in rollouts if rollout.outcome == "repaired"), None)
-    if repair:
-        say(f"\nOne repair ({repair.example.id}), from the draft to the revision:")
-        show_diff(repair.draft, str(repair.revision))
-        say("")
+    for rollout in rollouts:
+        if rollout.outcome == "repaired":
+            say(f"\nOne repair ({rollout.example.id}), from the draft to the revision:")
+            show_diff(rollout.draft, str(rollout.revision))
+            say("")
+            return
 
 
 def repair_remedy(s: Settings) -> str:
@@ -76,7 +76,7 @@ def no_targets(s: Settings, out: Path, rollouts: Sequence[Rollout]) -> str:
 # The results
 
 
-def collapse(s: Settings, metrics: _Json, has_teacher: bool = False) -> str | None:
+def collapse(s: Settings, metrics: Row, has_teacher: bool = False) -> str | None:
     """In words, if training took away more than half of something that the model could do, beyond doubt."""
     falls = {task: (row, -row["gain_ci"][1]) for task, row in metrics["tasks"].items()}
     falls["the prior skills"] = (metrics["prior"], metrics["prior"]["forgetting_ci"][0])
@@ -109,8 +109,10 @@ def show_results(out: Path) -> None:
                 f"{interval(prior, 'wrong_in_form')} percent were right and now get a short answer that is wrong."
             )
         if replies := metrics.get("open"):
-            before, after = interval(replies, "words_before"), interval(replies, "words_after")
-            say(f"Replies to {replies['questions']} open questions had {before} words before, and have {after} after.")
+            say(
+                f"Replies to {replies['questions']} open questions had {interval(replies, 'words_before')} words "
+                f"before, and have {interval(replies, 'words_after')} after."
+            )
         moved = metrics["tasks"] | {"prior skills": prior, "open questions": replies or {}}
         kl = [f"{name} {interval(row, 'kl', 3)}" for name, row in moved.items() if row.get("kl") is not None]
         say(f"KL from the base, in nats per token: {', '.join(kl)}.")
@@ -125,8 +127,8 @@ def show_results(out: Path) -> None:
     say(f"\nThe run is in {out}. Open {out / 'report.html'}")
 
 
-def _table(metrics: _Json) -> list[tuple[str, ...]]:
-    def line(name: str, row: _Json, change: str) -> tuple[str, ...]:
+def _table(metrics: Row) -> list[tuple[str, ...]]:
+    def line(name: str, row: Row, change: str) -> tuple[str, ...]:
         return name, interval(row, "before"), interval(row, "after"), f"{change} {interval(row, change)}"
 
     prior = metrics["prior"]
@@ -142,12 +144,10 @@ def _table(metrics: _Json) -> list[tuple[str, ...]]:
     return lines
 
 
-def _for_a_report(config: _Json, metrics: _Json) -> list[str]:
+def _for_a_report(config: Row, metrics: Row) -> list[str]:
     """No path or name of the user's is in it: a model other than ours could hold either."""
     machine, model = metrics["machine"], config["model"]
-    public = model == "mini" or (
-        model.startswith((QWEN.split("-")[0], SMOL.split("-")[0])) and not Path(model).exists()
-    )
+    public = model == "mini" or (model.startswith(_PUBLIC_MODELS) and not Path(model).exists())
     size = f", {machine['card_gib']} GiB" if machine["card_gib"] else ""
     peak = f"{machine['peak_memory_gib']} GiB" if machine["peak_memory_gib"] else "not known"
     lines = [
