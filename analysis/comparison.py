@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from pathlib import Path
 
 import records
@@ -36,24 +37,24 @@ def compare(
 ) -> None:
     """`left_out` holds a note for each run that was asked for and cannot be shown, or is out of date."""
     arms = group_by_seed(runs)
-    rows = [results.result(arm, task) for arm in arms for task in arm.metrics[0].get("tasks", ())]
-    rows.sort(key=lambda row: row["task"])
+    by_task = itemgetter("task")
+    rows = sorted((results.result(arm, task) for arm in arms for task in arm.first.get("tasks", ())), key=by_task)
     equal, notes = at_equal_accuracy(rows)
-    yield_only = [arm for arm in arms if "prior" not in arm.metrics[0]]
+    yield_only = [arm for arm in arms if "prior" not in arm.first]
     notes += [f"No gain or forgetting for {arm.title}: it measured only the yield." for arm in yield_only]
 
     # What metrics.json can tell. It is shown at once, since the rest may take long.
     closeness = [
         {"task": task, "method": arm.name} | results.closeness_for_reading(found)
         for arm in arms
-        for task, found in arm.metrics[0].get("closeness", {}).items()
+        for task, found in arm.first.get("closeness", {}).items()
     ]
     page: Row = {
         "results": tables.as_text([results.for_reading(row, results.LEARNT) for row in rows]),
         "moved": tables.as_text([results.for_reading(row, results.MOVED) for row in rows]),
         "closeness": tables.as_text(closeness),
         "equal": tables.as_text([_equal_for_reading(row) for row in equal]),
-        "yields": sorted((row for arm in arms for row in results.yields(arm)), key=lambda row: row["task"]),
+        "yields": sorted((row for arm in arms for row in results.yields(arm)), key=by_task),
         "warnings": list(mismatches(arms)),
         "collapses": [sentence for arm in arms for sentence in results.collapses(arm)],
     }
@@ -114,7 +115,7 @@ def _plots(arms: Sequence[Arm], rows: Sequence[Row]) -> dict[str, bytes]:
 
     # How each arm got there, in its first seed.
     for arm in arms:
-        steps = arm.metrics[0].get("curve", ())
+        steps = arm.first.get("curve", ())
         if len(steps) > (1 if len(arm.config["task"]) > 1 else 2):
             plots[f"Accuracy along the way, {arm.title}"] = figures.curve(steps)
         if rewards := figures.rewards(list(records.read_rows(arm.folders[0] / "log.jsonl"))):
@@ -135,7 +136,7 @@ def _write(out: Path, page: Row) -> None:
         (out / (re.sub(r"[^a-z0-9]+", "-", title.lower())[:150] + ".png")).write_bytes(plot)
     report.render("comparison.html", out / "index.html", **page)
 
-    machines = dict.fromkeys(f"Model: {arm.config['model']}, on {arm.metrics[0]['hardware']}." for arm in page["arms"])
+    machines = dict.fromkeys(f"Model: {arm.config['model']}, on {arm.first['hardware']}." for arm in page["arms"])
     blocks = [tables.no_markup(line) for line in (*machines, *page["warnings"], *page["collapses"], *page["notes"])]
     blocks += [f"## {title}\n\n{tables.markdown(page[name])}" for name, title in _TABLES.items() if page.get(name)]
     (out / "results.md").write_text("\n\n".join(blocks) + "\n", encoding="utf-8")

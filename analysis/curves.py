@@ -4,9 +4,10 @@ At one learning rate, a method may forget less only because it has learnt less. 
 takes that away.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
+
+from more_itertools import map_reduce
 
 from analysis.results import SIDES
 from records import Row
@@ -17,10 +18,7 @@ _KINDS = ("forgetting", *SIDES)
 
 def curves_of(rows: Sequence[Row], task: str) -> dict[str, Curve]:
     """A task's curves, by name. An arm that was run at only one value of the number is a curve of one point."""
-    found = defaultdict(list)
-    for row in rows:
-        if row["task"] == task:
-            found[row["curve"]].append(row)
+    found = map_reduce((row for row in rows if row["task"] == task), lambda row: row["curve"])
     return {name: sorted(curve, key=lambda row: row["value"] or 0) for name, curve in found.items()}
 
 

@@ -16,8 +16,8 @@ matplotlib.rc("axes.spines", top=False, right=False)
 matplotlib.rc("legend", frameon=False, fontsize=10)
 
 
-def png(figure: Figure) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+def png(figure: Figure, dpi: int = 110) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
 
 

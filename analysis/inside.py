@@ -4,10 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from operator import itemgetter
 
 from analysis import figures
 from analysis.arms import Arm
-from records import Row
+from records import Row, differences
 from terminal import UserError, progress
 
 
@@ -28,8 +29,7 @@ def look_inside(arms: Sequence[Arm], prompts: int, plots: dict[str, bytes], note
         run = arm.folders[0]
 
         # What the model makes of the run's text.
-        metrics = arm.metrics[0]
-        if "closeness" not in metrics and any(y["repaired"] for y in metrics.get("yield", {}).values()):
+        if "closeness" not in arm.first and any(y["repaired"] for y in arm.first.get("yield", {}).values()):
             with attempt("perplexity", arm):
                 perplexity.append({"run": arm.title} | tokens.median_perplexities(run, prompts))
         if (run / "examples.jsonl").exists():
@@ -58,8 +58,8 @@ def look_inside(arms: Sequence[Arm], prompts: int, plots: dict[str, bytes], note
 
 def _sft_for(arm: Arm, arms: Sequence[Arm]) -> Arm:
     """Of the SFT arms with this one's model and tasks, the one whose settings are most like its own."""
-    model = arm.config["model_key"]
-    sfts = [sft for sft in arms if (sft.method, sft.tasks, sft.config["model_key"]) == ("sft", arm.tasks, model)]
+    same = itemgetter("task", "model_key")
+    sfts = [sft for sft in arms if sft.method == "sft" and same(sft.config) == same(arm.config)]
     if not sfts:
         raise UserError("no SFT run has the same model and tasks.")
-    return max(sfts, key=lambda sft: (sum(sft.config.get(k) == v for k, v in arm.config.items()), len(sft.folders)))
+    return max(sfts, key=lambda sft: (-len(differences(sft.config, arm.config)), len(sft.folders)))

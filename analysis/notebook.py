@@ -1,20 +1,24 @@
 """Pictures, text and tables in a notebook's cell. docs/walkthrough.ipynb is the one that uses them."""
 
 import html
-import io
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from IPython import display
 from matplotlib.figure import Figure
+from more_itertools import sliced
 from PIL.Image import Image
 
+from analysis.figures import png
 from records import Row
 from sources.images import open_image
-from terminal import interval, printable, say, show_table, word_diff
+from terminal import interval, marked_diff, say, show_table
 
-_COLOURS = {"del": "#ffd7d5", "ins": "#ccffd8"}
+_MARKS = {
+    "del": '<del style="color: black; background: #ffd7d5">{}</del>',
+    "ins": '<ins style="color: black; background: #ccffd8">{}</ins>',
+}
 _TALLEST_BAR = 10  # nats. One scale for all charts, so that they compare
 _BARS_IN_A_ROW = 100
 
@@ -37,26 +41,19 @@ def text(**passages: str) -> None:
 
 
 def diff(old: str, new: str) -> None:
-    pieces = []
-    for kind, words in word_diff(old, new):
-        words = html.escape(printable(words))
-        if kind in _COLOURS:
-            words = f'<{kind} style="color: black; background: {_COLOURS[kind]}">{words}</{kind}>'
-        pieces.append(words)
-    display.display(display.HTML(f'<pre style="white-space: pre-wrap">{"".join(pieces)}</pre>'))
+    marked = marked_diff(old, new, _MARKS, html.escape)
+    display.display(display.HTML(f'<pre style="white-space: pre-wrap">{marked}</pre>'))
 
 
 def bars(name: str, tokens: Sequence[str], nats: Sequence[float]) -> None:
     """The surprise of each token."""
-    starts = range(0, len(tokens), _BARS_IN_A_ROW)
-    figure = Figure(figsize=(13, 0.4 + 2.4 * len(starts)), layout="constrained")
+    rows = list(sliced(range(len(tokens)), _BARS_IN_A_ROW))
+    figure = Figure(figsize=(13, 0.4 + 2.4 * len(rows)), layout="constrained")
     figure.suptitle(f"The {name}: {sum(nats):.1f} nats in {len(tokens)} tokens")
-    for row, start in enumerate(starts):
-        part = slice(start, start + _BARS_IN_A_ROW)
-        places = range(len(tokens[part]))
-        axes = figure.add_subplot(len(starts), 1, row + 1)
-        axes.bar(places, nats[part])
-        axes.set_xticks(places, [token.strip()[:12] for token in tokens[part]], rotation=90, size=8, parse_math=False)
+    for number, row in enumerate(rows, 1):
+        axes = figure.add_subplot(len(rows), 1, number)
+        axes.bar(range(len(row)), [nats[i] for i in row], tick_label=[tokens[i].strip()[:12] for i in row])
+        axes.tick_params("x", rotation=90, labelsize=8)
         axes.set(xlim=(-1, _BARS_IN_A_ROW), ylim=(0, _TALLEST_BAR), ylabel="surprise, nats")
     _draw(figure)
 
@@ -72,6 +69,4 @@ def results(compared: Mapping[str, Row]) -> None:
 
 
 def _draw(figure: Figure) -> None:
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=80, metadata={"Software": None})
-    display.display(display.Image(png.getvalue()))
+    display.display(display.Image(png(figure, dpi=80)))

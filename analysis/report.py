@@ -2,12 +2,13 @@
 
 import base64
 import io
-from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import jinja2
+from more_itertools import interleave_longest, map_reduce, take
 
 import records
 from analysis import figures
@@ -42,11 +43,7 @@ def render(template: str, path: Path, **values: Any) -> None:
 
 def some(rows: Iterable[Any], kind: Callable[[Any], object], most: int) -> list[Any]:
     """The first few rows of each kind, taken in turn. Nothing is picked for looking good."""
-    kinds: dict[object, list[Row]] = defaultdict(list)
-    for row in rows:
-        if len(kinds[kind(row)]) < most:
-            kinds[kind(row)].append(row)
-    return [members[i] for i in range(most) for members in kinds.values() if i < len(members)][:most]
+    return take(most, interleave_longest(*map_reduce(rows, kind).values()))
 
 
 def held_out(out: Path) -> list[Row]:
@@ -64,13 +61,16 @@ def open_replies(out: Path) -> list[Row]:
 
 
 def write(out: Path, metrics: Row) -> None:
-    log, config = list(records.read_rows(out / "log.jsonl")), records.read_json(out / "config.json")
+    def rows(name: str) -> Iterator[Row]:
+        return records.read_rows(out / f"{name}.jsonl")
 
     def rollouts(outcome: str, most: int) -> list[Row]:
-        rows = (row for row in records.read_rows(out / "rollouts.jsonl") if row["outcome"] == outcome)
-        return some(rows, lambda row: (row["task"], row["reason"]), most)
+        alike = (row for row in rows("rollouts") if row["outcome"] == outcome)
+        return some(alike, itemgetter("task", "reason"), most)
 
-    changes = sorted(records.read_rows(out / "changes.jsonl"), key=lambda row: row["change"])
+    log = list(rows("log"))
+    config = records.read_json(out / "config.json")
+    changes = sorted(rows("changes"), key=itemgetter("change"))
     plots = {
         "Training loss": figures.training(log, ["loss"], "loss"),
         "GRPO's rewards": figures.rewards(log),
@@ -82,10 +82,19 @@ def write(out: Path, metrics: Row) -> None:
         "Dropped: no target": rollouts("dropped", 6),
     }
     if "yield" not in metrics:
-        galleries["Targets"] = some(records.read_rows(out / "targets.jsonl"), lambda r: r["task"], 3)
-    method = "ReDraft*" if config["reviser"] else metrics.get("method_name", config["method"])
-    shown = some(changes, lambda row: (row["task"], row["change"] < 0), 8)
-    page = dict(out=out, m=metrics, config=config, method=method, plots=plots, galleries=galleries)
-    page["held_out"] = some(held_out(out), lambda row: (row["task"], all(r["correct"] for r in row["after"])), 6)
-    page["shaded"] = some(records.read_rows(out / "surprises.jsonl"), lambda row: row["task"], 3)
-    render("report.html", out / "report.html", **page, changes=changes, shown=shown, open=open_replies(out))
+        galleries["Targets"] = some(rows("targets"), itemgetter("task"), 3)
+    render(
+        "report.html",
+        out / "report.html",
+        out=out,
+        m=metrics,
+        config=config,
+        method="ReDraft*" if config["reviser"] else metrics.get("method_name", config["method"]),
+        plots=plots,
+        galleries=galleries,
+        changes=changes,
+        shown=some(changes, lambda row: (row["task"], row["change"] < 0), 8),
+        held_out=some(held_out(out), lambda row: (row["task"], all(r["correct"] for r in row["after"])), 6),
+        shaded=some(rows("surprises"), itemgetter("task"), 3),
+        open=open_replies(out),
+    )

@@ -50,7 +50,7 @@ def result(arm: Arm, task: str) -> Row:
     """A row of results.csv: means over the seeds, their spread, and their mean interval. None if not recorded."""
     runs = arm.metrics
     row: Row = dict.fromkeys(_FIRST)
-    row |= {"task": task, "arm": arm.name, "model": arm.config["model"], "hardware": runs[0]["hardware"]}
+    row |= {"task": task, "arm": arm.name, "model": arm.config["model"], "hardware": arm.first["hardware"]}
     row |= {"seeds": len(runs), "runs": " ".join(map(str, arm.folders))}
     for name, place in _COLUMNS.items():
         values = [_at(metrics, place, task) for metrics in runs]
@@ -90,7 +90,7 @@ def _spread(values: Sequence) -> float | None:
 def points(value: float | None, spread: float | None = None, digits: int = 1) -> str:
     if value is None:
         return "–"
-    text = f"{round(value, digits) + 0.0:.{digits}f}"  # never -0.0
+    text = f"{value:z.{digits}f}"  # never -0.0
     return text if spread is None else f"{text} ± {spread:.{digits}f}"
 
 
@@ -114,10 +114,12 @@ def closeness_for_reading(found: Row, target: str = "target") -> Row:
 def yields(arm: Arm) -> list[Row]:
     """Z, r and S on each of an arm's tasks, if its method drafts."""
     rows = []
-    for task in arm.metrics[0].get("yield", ()):
-        seeds = {key: [m["yield"][task][key] for m in arm.metrics] for key in ("Z", "r", "S")}
-        cells = {key: points(_mean(values), _spread(values)) for key, values in seeds.items()}
-        rows.append({"task": task, "method": arm.name, **cells})
+    for task in arm.first.get("yield", ()):
+        row = {"task": task, "method": arm.name}
+        for key in ("Z", "r", "S"):
+            values = [m["yield"][task][key] for m in arm.metrics]
+            row[key] = points(_mean(values), _spread(values))
+        rows.append(row)
     return rows
 
 

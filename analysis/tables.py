@@ -13,7 +13,7 @@ def as_text(rows: Sequence[Row]) -> list[dict[str, str]]:
     """Every row with every column that some row fills."""
 
     def text(cell: object) -> str:
-        return f"{round(cell, 2) + 0.0:.2f}" if isinstance(cell, float) else "–" if cell is None else str(cell)
+        return f"{cell:z.2f}" if isinstance(cell, float) else "–" if cell is None else str(cell)
 
     columns = dict.fromkeys(column for row in rows for column in row)
     filled = [column for column in columns if any(text(row.get(column)) != "–" for row in rows)]

@@ -1,9 +1,9 @@
 """The figure of gain against forgetting: a column for each task, and a row each for near and far forgetting."""
 
 from collections.abc import Sequence
+from math import nan
 from pathlib import PurePath
 from textwrap import fill
-from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -43,8 +43,9 @@ def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
 
     for axes, (task, kind) in zip(grid.flat, panels):
         for name, curve in curves[task].items():
-            _draw(axes, [row for row in curve if row.get(kind) is not None], kind, names.index(name), sizes)
-        if all(row.get(kind) is None for row in rows if row["task"] == task):
+            if measured := [row for row in curve if row.get(kind) is not None]:
+                _draw(axes, measured, kind, names.index(name), sizes)
+        if not axes.lines:
             axes.text(0.5, 0.5, f"no {kind} skills", transform=axes.transAxes, ha="center", color="0.4")
         axes.plot(0, 0, "k*", markersize=10)
         axes.set_xlabel(f"{kind} forgetting (points)" if kind in SIDES else MOVES.get(kind, "forgetting (points)"))
@@ -52,10 +53,10 @@ def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
         axes.margins(0.08)
         axes.grid(color="0.93")
         axes.set_axisbelow(True)
-    for axes, (task, _) in zip(grid[0], panels):
-        axes.set_title(task, weight="bold")
-    for axes in grid[:, 0]:
-        axes.set_ylabel("gain (points)")
+        if axes in grid[0]:
+            axes.set_title(task, weight="bold")
+        if axes in grid[:, 0]:
+            axes.set_ylabel("gain (points)")
     _legends(figure, rows, names, legend_columns, sizes)
     return png(figure)
 
@@ -95,11 +96,10 @@ def _draw(axes: Axes, curve: Curve, kind: str, i: int, sizes: dict[float, float]
     color = style(i)["color"]
     axes.plot([row[kind] for row in curve], [row["gain"] for row in curve], linewidth=1.5, **style(i))
     for row in curve:
-        point = row[kind], row["gain"]
+        x, y = row[kind], row["gain"]
         size = sizes[row["value"]] if len(curve) > 1 else 8
-        across, up = ([row.get(f"{key}_low"), row.get(f"{key}_high")] for key in (kind, "gain"))
-        bars: list[Any] = [across, [row["gain"]] * 2, [row[kind]] * 2, up]
-        axes.plot(*bars, color=color, linewidth=0.8, alpha=0.6)
-        axes.plot(*point, _marker(i), color=color, markersize=size, mec="white", mew=0.6, zorder=20 - size)
+        across, up = ([row.get(f"{key}_low", nan), row.get(f"{key}_high", nan)] for key in (kind, "gain"))
+        axes.plot(across, [y, y], [x, x], up, color=color, linewidth=0.8, alpha=0.6)
+        axes.plot(x, y, _marker(i), color=color, markersize=size, mec="white", mew=0.6, zorder=20 - size)
         if not sizes:
-            axes.annotate("", point, (0, 0), arrowprops={"arrowstyle": "->", "color": color, "shrinkB": 4})
+            axes.annotate("", (x, y), (0, 0), arrowprops={"arrowstyle": "->", "color": color, "shrinkB": 4})

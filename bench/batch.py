@@ -4,7 +4,6 @@ Every step reads all of the weights, however few rows are at work, so fewer step
 any machine. A CPU pays mostly by the row, so its seconds understate the gain.
 """
 
-import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -12,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import transformers
 from torch import Tensor
 
 import data_gen
+import loading
 from bench.lengths import real_lengths
 from bench.memory import LiveTensors
-from bench.speed import plain_generate
-from bench.standin import standin
+from bench.speed import plain_generate, timed
+from bench.standin import as_if_trained, standin
 from engine import lora, memory
 from engine.batch import prefill
 from engine.refill import Refill
@@ -71,22 +70,19 @@ def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
     policy.generate(prompts[:1], 0, max_new_tokens=2)  # loads, and warms up
     ours, plain = _Forcing(policy, lengths), _Forcing(policy, lengths)
 
-    start = time.perf_counter()
+    plain_seconds = 0.0
     with policy.base():
         for rows in memory.batches(range(len(prompts)), _BATCH):
             plain.rows = lambda: rows
-            plain_generate(policy, [prompts[row] for row in rows], s.max_new_tokens, plain)
-    plain_seconds = time.perf_counter() - start
+            plain_seconds += timed(lambda: plain_generate(policy, [prompts[i] for i in rows], s.max_new_tokens, plain))
 
-    start = time.perf_counter()
     policy.only_text = ours  # type: ignore[method-assign]
     with lora.for_sampling(policy):
         refill = Refill(policy, policy._decode, prompts, seed=0, n=1)
         ours.rows = lambda: refill.live
-        sampled = refill.run()
-    seconds = time.perf_counter() - start
+        seconds = timed(refill.run)
 
-    if list(map(len, sampled)) != list(lengths):
+    if list(map(len, refill.tokens)) != list(lengths):
         raise RuntimeError("the responses do not have the lengths that they were to be given")
     return {
         "responses": len(lengths),
@@ -106,12 +102,13 @@ def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
 
 def _rows(policy: Policy, files: Path, work: Path) -> Row:
     """What the sizing rule gives the 3B on a free 24 GB GPU. `policy` lends its tokenizer and its image sizes."""
-    s, config = policy.settings, transformers.AutoConfig.from_pretrained(files)
-    budget = memory.sampling_budget(_GPU - _weight_bytes(config, s.rank))
+    s = policy.settings
+    full_size = loading.outline(files).model
+    budget = memory.sampling_budget(_GPU - _weight_bytes(full_size, s.rank))
 
     def rows(prompts: Sequence[Prompt]) -> int:
         tokens = max(map(policy.full_length, prompts)) + s.max_new_tokens
-        return budget // memory.sampling_bytes(config.text_config, 2, tokens)
+        return budget // memory.sampling_bytes(full_size.config.text_config, 2, tokens)
 
     examples = data_gen.dataset(s, "jigsaw", work)[0]
     return {
@@ -120,10 +117,8 @@ def _rows(policy: Policy, files: Path, work: Path) -> Row:
     }
 
 
-def _weight_bytes(config: Any, rank: int) -> int:
+def _weight_bytes(model: Any, rank: int) -> int:
     """The language layers in NF4, the rest in 16 bits, and the adapter with AdamW's state in 32."""
-    with torch.device("meta"):
-        model = transformers.Qwen2_5_VLForConditionalGeneration(config).model
     linear = [module for module in model.modules() if isinstance(module, torch.nn.Linear)]
     quantized = sum(m.weight.numel() for m in model.language_model.modules() if isinstance(m, torch.nn.Linear))
     adapter = sum(rank * (module.in_features + module.out_features) for module in linear)
@@ -135,8 +130,7 @@ def _weight_bytes(config: Any, rank: int) -> int:
 
 def operations(policy: Policy) -> Row:
     """In one decoding step: without an adapter, with it as peft computes it, and with it as we sample."""
-    for weight in policy.adapter().values():
-        torch.nn.init.normal_(weight, std=0.01)
+    as_if_trained(policy)
 
     def in_a_step(context: AbstractContextManager) -> int:
         counts = []

@@ -3,7 +3,8 @@
 import gc
 import re
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
@@ -15,7 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import data_gen
-from objectives import Trainer, surprise
+from bench.standin import as_if_trained
+from objectives import Loss, Trainer, cross_entropy_loss, grpo_loss, opsd_loss, surprise
 from policy import Policy
 from records import Row
 from settings import Settings
@@ -99,55 +101,62 @@ def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "bf
     policy, examples = Padded(s), data_gen.dataset(s, "jigsaw", work)[0]
     policy.length_wanted, hollow = tokens, policy.device == "cpu"
     policy.model  # noqa: B018 (loaded outside the count, which would hollow out the quantizing)
-    text = policy.tokenizer.decode((policy.tokens(examples[0].reference)[:-1] * tokens)[: tokens - 1])
+    first = examples[0]
+    reference = policy.tokens(first.reference)
+    text = policy.tokenizer.decode((reference[:-1] * tokens)[: tokens - 1])
     TASKS["first"] = Task(lambda response, _: response == "0")  # random weights earn no reward, and GRPO would skip
 
-    def step(method: str, batch: list[Any]) -> None:
-        policy.settings = replace(s, method=method)
+    def step(loss: Loss, batch: list[Any]) -> None:
+        trainer.loss = loss
         if trainer.step(batch, s.lr)["loss"] is None:
-            raise RuntimeError(f"the {method} step was skipped")
+            raise RuntimeError(f"the step with {loss.__name__} was skipped")
 
     # A CPU holds everything, so what the product would keep in host memory is taken off.
     hosted = [layer for layer in policy.model.modules() if hollow and isinstance(layer.forward, partial)]
     on_host = sum(layer.weight.nbytes for layer in hosted)
 
-    def peak(name: str, work: Callable[[], object], extra: int = 0) -> Row:
-        with LiveTensors(policy.device, hollow) as live:
-            work()
-        gib = round((live.peak + extra - on_host) / 2**30, 3)
-        say(f"{name}: {gib} GiB", stderr=True)
-        return {name: gib}
+    found: Row = {}
 
-    config = policy.model.config.text_config
+    @contextmanager
+    def peak(name: str, extra: int = 0) -> Iterator[None]:
+        with LiveTensors(policy.device, hollow) as live:
+            yield
+        found[name] = round((live.peak + extra - on_host) / 2**30, 3)
+        say(f"{name}: {found[name]} GiB", stderr=True)
+
+    config = policy.config.text_config
     width = config.num_key_value_heads * config.hidden_size // config.num_attention_heads
     unsampled = 8 * (tokens - sampled) * config.num_hidden_layers * width * 4  # bytes of 16-bit keys and values
     revisions = [example.revision_prompt(text, s.templates) for example in examples]
 
-    def revise(name: str) -> Row:
-        return peak(name, lambda: policy.generate(revisions, 0, temperature=s.temperature), unsampled)
-
     # A default run revises while its adapter is still zero, and only then makes AdamW's state.
-    found = peak("weights_gib", lambda: None) | revise("revise_gib")
+    with peak("weights_gib"):
+        pass
+    with peak("revise_gib", unsampled):
+        policy.generate(revisions, 0)
     trainer = Trainer(policy)
-    for weight in policy.adapter().values():
-        torch.nn.init.normal_(weight, std=0.01)
+    as_if_trained(policy)
 
     # Two responses a step, so that the second runs beside the first one's gradient.
-    found |= peak("train_gib", lambda: step("sft", [(example.prompt, text) for example in examples[:2]]))
+    with peak("train_gib"):
+        step(cross_entropy_loss, [(example.prompt, text) for example in examples[:2]])
     found["peak_gib"] = max(found.values())
 
     # --rounds, OPSD and GRPO sample while they hold that state.
-    found |= peak("opsd_gib", lambda: step("opsd", examples[:2]))
-    found |= peak("grpo_gib", lambda: step("grpo", [replace(examples[0], task="first")]))
-    found |= revise("revise_with_state_gib")
+    with peak("opsd_gib"):
+        step(opsd_loss, examples[:2])
+    with peak("grpo_gib"):
+        step(grpo_loss, [replace(first, task="first")])
+    with peak("revise_with_state_gib", unsampled):
+        policy.generate(revisions, 0)
     found["peak_with_state_gib"] = max(found.values())
 
     # One example with its reference, forward and backward; and then its pictures alone.
     with LiveTensors(policy.device, hollow) as training:
-        surprise(policy, [examples[0].prompt], [policy.tokens(examples[0].reference)]).mean().backward()
+        surprise(policy, [first.prompt], [reference]).mean().backward()
     with LiveTensors(policy.device, hollow) as seeing, torch.no_grad():
-        policy.inputs([examples[0].prompt])
-    details = {
+        policy.inputs([first.prompt])
+    return found | {
         "on_host_gib": round(on_host / 2**30, 3),
         "training_example_gb": round(training.moved / 1e9),
         "tower_attention_calls": seeing.attentions,
@@ -156,4 +165,3 @@ def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "bf
         "sampled_tokens": sampled,
         "hardware": str(policy.hardware),
     }
-    return found | details

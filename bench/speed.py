@@ -13,6 +13,7 @@ import torch
 
 import data_gen
 import train
+from bench.standin import as_if_trained
 from engine.memory import batches
 from engine.pictures import sizing
 from extras.export import conversation
@@ -25,17 +26,18 @@ from terminal import need, say
 from wording.chat import Prompt
 
 
+def timed(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
 def race(name: str, plain: Callable[[], object], ours: Callable[[], object], repeats: int) -> Row:
     """Medians of alternating repeats, so that a busy machine slows both alike."""
-    seconds: tuple[list[float], list[float]] = [], []
-    for _ in range(repeats):
-        for times, work in zip(seconds, (plain, ours)):
-            start = time.perf_counter()
-            work()
-            if torch.cuda.is_available():
-                torch.cuda.synchronize()
-            times.append(time.perf_counter() - start)
-    theirs, mine = map(median, seconds)
+    laps = [(timed(plain), timed(ours)) for _ in range(repeats)]
+    theirs, mine = map(median, zip(*laps))
     say(f"{name}: {theirs / mine:.2f} ({theirs:.1f} s against {mine:.1f} s)", stderr=True)
     return {name: round(theirs / mine, 2), name.replace("speedup", "seconds"): [round(theirs, 2), round(mine, 2)]}
 
@@ -58,19 +60,19 @@ def sampling(model: Path, work: Path, repeats: int) -> Row:
 
     def versus(name: str, prompts: list[Prompt], n: int, tokens: int) -> Row:
         def ours() -> None:
-            responses = policy.generate(prompts, 0, n, temperature=s.temperature, max_new_tokens=tokens)
+            responses = policy.generate(prompts, 0, n, max_new_tokens=tokens)
             assert max(len(r.ids) for r in responses) == tokens, "both sides must sample as many tokens"
 
         return race(name, lambda: plain_generate(policy, [p for p in prompts for _ in range(n)], tokens), ours, repeats)
 
-    policy.generate([test[0].prompt], 0, temperature=0, max_new_tokens=2)  # loads, and warms up
-    found = versus("sampling_speedup", [test[0].prompt], 8, 32)
-    found |= versus("sampling_speedup_200", [test[0].prompt], 8, 200)
+    held_out = [test[0].prompt]
+    policy.generate(held_out, 0, temperature=0, max_new_tokens=2)  # loads, and warms up
+    found = versus("sampling_speedup", held_out, 8, 32)
+    found |= versus("sampling_speedup_200", held_out, 8, 200)
     found |= versus("draft_speedup", [e.prompt for e in examples], 1, 32)
     found |= versus("revise_speedup", [e.revision_prompt(e.reference, s.templates) for e in examples], 1, 32)
-    for weight in policy.adapter().values():  # a trained adapter cannot be skipped
-        torch.nn.init.normal_(weight, std=0.01)
-    return found | versus("sampling_speedup_trained", [test[0].prompt], 8, 32) | {"hardware": str(policy.hardware)}
+    as_if_trained(policy)
+    return found | versus("sampling_speedup_trained", held_out, 8, 32) | {"hardware": str(policy.hardware)}
 
 
 def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
@@ -119,8 +121,8 @@ def scale(work: Path, sizes: Sequence[int]) -> Row:
 def _whole_run(out: Path, flags: str) -> Row:
     """ReDraft on counting. The runs of one benchmark share a cache, which is empty at first."""
     command = [sys.executable, train.__file__, "--task", "counting", "--out", str(out), *flags.split()]
-    start = time.perf_counter()
-    subprocess.run(command, env=os.environ | {"REDRAFT_CACHE": str(out.parent)}, stdout=sys.stderr, check=True)
-    seconds, machine = round(time.perf_counter() - start), read_run(out)[1]["machine"]
+    env = os.environ | {"REDRAFT_CACHE": str(out.parent)}
+    seconds = round(timed(lambda: subprocess.run(command, env=env, stdout=sys.stderr, check=True)))
+    machine = read_run(out)[1]["machine"]
     peak = round(1024 * (machine["peak_memory_gib"] or 0))
     return {"seconds": seconds, "peak_rss_mib": peak, "pictures_seen": machine["pictures_seen"]}

@@ -9,6 +9,7 @@ import torch
 import transformers
 
 import records
+from policy import Policy
 
 # hidden, intermediate, layers, heads of the language model; then the same of the vision tower
 SIZES = {
@@ -28,17 +29,18 @@ def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
     if folder.exists():
         return folder
     config = json.loads((files / "config.json").read_bytes())
+    tower = config["vision_config"]
     if shapes := SIZES[size]:
         text, vision = shapes
         config |= dict(zip(("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"), text))
         config["num_key_value_heads"] = text[3] // 2
-        config["vision_config"] |= dict(zip(("hidden_size", "intermediate_size", "depth", "num_heads"), vision))
-        config["vision_config"] |= {"out_hidden_size": text[0], "fullatt_block_indexes": [vision[2] - 1]}
+        tower |= dict(zip(("hidden_size", "intermediate_size", "depth", "num_heads"), vision))
+        tower["fullatt_block_indexes"] = [vision[2] - 1]
         head = text[0] // text[3]
         config["rope_scaling"]["mrope_section"] = [share * head // 16 for share in (2, 3, 3)]  # half a head in all
     if size == "7b":  # it has the 3B's tower and tokenizer
         config |= _7B
-        config["vision_config"]["out_hidden_size"] = _7B["hidden_size"]
+    tower["out_hidden_size"] = config["hidden_size"]
     with records.atomically(folder) as partial:
         torch.manual_seed(0)
         model = transformers.AutoModelForImageTextToText.from_config(
@@ -49,3 +51,9 @@ def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
             if path.name != "config.json" and not path.name.startswith("model") and path.is_file():
                 shutil.copyfile(path, partial / path.name)
     return folder
+
+
+def as_if_trained(policy: Policy) -> None:
+    """An adapter that is still zero is skipped in sampling, and a trained one cannot be."""
+    for weight in policy.adapter().values():
+        torch.nn.init.normal_(weight, std=0.01)

@@ -1,24 +1,21 @@
 """Hand a run to other tools: its targets as a data set, or its adapter merged into a 16-bit model."""
 
-import io
 from pathlib import Path
 from typing import Literal
 
 import tyro
+from more_itertools import chunked
 
 import records
 from records import Row
-from sources.images import open_image
+from sources.images import as_png
 from terminal import UserError, guarded, need, progress, say
 from wording.chat import inert
 
 
 def conversation(row: Row, run: Path, max_pixels: int) -> Row:
     """One target in TRL's conversational prompt-completion form, with its images upright and shrunk as in the run."""
-    images = []
-    for name in row["images"]:
-        open_image(run / name, max_pixels).save(buffer := io.BytesIO(), "PNG", compress_level=1)
-        images.append({"bytes": buffer.getvalue(), "path": None})
+    images = [{"bytes": as_png(run / name, max_pixels, compress_level=1), "path": None} for name in row["images"]]
     completion = [{"role": "assistant", "content": [{"type": "text", "text": inert(row["target"])}]}]
     return {"images": images, "prompt": records.from_row(row, run).prompt.messages(), "completion": completion}
 
@@ -33,8 +30,8 @@ def targets(run: Path, folder: Path) -> None:
     schema = datasets.Features(images=datasets.List(datasets.Image()), prompt=turns, completion=turns).arrow_schema
     folder.mkdir()
     with parquet.ParquetWriter(folder / "train.parquet", schema) as writer:
-        for start in progress(range(0, len(rows), 100), "export"):
-            part = [conversation(row, run, max_pixels) for row in rows[start : start + 100]]
+        for some in chunked(progress(rows, "export"), 100):
+            part = [conversation(row, run, max_pixels) for row in some]
             writer.write_table(arrow.Table.from_pylist(part, schema))
 
 
