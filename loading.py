@@ -208,7 +208,8 @@ def outline(folder: Path) -> Any:
 
 def _frozen_model(s: Settings, folder: Path, hardware: Hardware, on_host: Collection[str]) -> Any:
     """The checkpoint's weights. In NF4 (4-bit NormalFloat), the language layers take a quarter of their room."""
-    dtype, empty = getattr(torch, hardware.dtype), outline(folder)
+    dtype = getattr(torch, hardware.dtype)
+    empty = outline(folder)
     layers = [name for name, module in empty.named_modules() if not list(module.children())]
     places = {name: "cpu" if name in on_host else hardware.device for name in layers}
     nf4 = transformers.BitsAndBytesConfig(

@@ -126,7 +126,8 @@ def _open_replies(before: Snapshot, after: Snapshot) -> Figures:
 
 def _ways_of_forgetting(before: Snapshot, after: Snapshot, questions: Sequence[Question]) -> Figures:
     """A model that now opens with a list, or is cut off, may still know the answer. So that is counted apart."""
-    was_short, is_short = _in_form(before), _in_form(after)
+    was_short = _in_form(before)
+    is_short = _in_form(after)
     changed_form = [was and not still for was, still in zip(was_short, is_short)]
 
     # A question that still has a short answer counts by as much as its score has fallen.
@@ -158,7 +159,9 @@ def snapshot(
 ) -> Snapshot:
     """How the model does now. The seed is fixed, so that runs with different seeds share the base's samples."""
     # The new tasks: avg@8, the share of 8 samples that the verifier accepts, for each held-out prompt.
-    accuracy, responses, correct = {}, {}, {}
+    accuracy = {}
+    responses = {}
+    correct = {}
     for task, examples in tests.items():
         samples = policy.sample([example.prompt for example in examples], f"avg@8 {task}", seed=0, n=SAMPLES)
         groups = batches(samples, SAMPLES)

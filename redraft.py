@@ -185,7 +185,8 @@ def _filter_fault(example: Example, revision: Response, draft: str | None, reque
     A target is trained as a first answer, so it must read as one. The filters look only for faults that the
     `request` to revise has caused. They ignore a fault that the `draft` already had.
     """
-    text, own = example.boxed(revision.text), example.boxed(draft or "")
+    text = example.boxed(revision.text)
+    own = example.boxed(draft or "")
 
     if len(BOX.findall(text)) > max(1, len(BOX.findall(own))):
         return "several boxes"

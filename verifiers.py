@@ -34,7 +34,8 @@ def verify(task: str, response: str, answer: str, question: str = "") -> bool:
         return same_answer(box, answer, question)
 
     read = READERS[task]
-    said, truth = read(box), read(answer)
+    said = read(box)
+    truth = read(answer)
     if said is None or truth is None:
         return False
 

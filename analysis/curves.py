@@ -46,7 +46,8 @@ def _between(a: float | None, b: float | None, share: float) -> float | None:
 
 def at_equal_accuracy(rows: Sequence[Row]) -> tuple[list[Row], list[str]]:
     """Read the curves at each measured accuracy that two or more of them reach. A task with none gets a note."""
-    table, notes = [], []
+    table = []
+    notes = []
     for task in dict.fromkeys(row["task"] for row in rows):
         curves = {name: curve for name, curve in curves_of(rows, task).items() if len(curve) > 1}
         found = []

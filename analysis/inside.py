@@ -23,7 +23,10 @@ def look_inside(arms: Sequence[Arm], prompts: int, plots: dict[str, bytes], note
         except (UserError, OSError) as error:
             notes.append(f"No {what} for {arm.title}: {error}")
 
-    perplexity, updates, credit, depths = [], [], [], defaultdict[str, Row](dict)
+    perplexity = []
+    updates = []
+    credit = []
+    depths = defaultdict[str, Row](dict)
     base_squares = cache(weights.base_squares)
     for arm in progress(arms, "look inside"):
         run = arm.folders[0]

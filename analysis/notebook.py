@@ -62,7 +62,8 @@ def results(compared: Mapping[str, Row]) -> None:
     """What `measure.compare` found for each of several models that learnt one task."""
     rows = []
     for name, found in compared.items():
-        (task,), prior = found["tasks"].values(), found["prior"]
+        (task,) = found["tasks"].values()
+        prior = found["prior"]
         forgetting = [interval(part, "forgetting") if part else "" for part in (prior, prior["near"], prior["far"])]
         rows.append((name, f"{task['before']:.1f} to {task['after']:.1f}", interval(task, "gain"), *forgetting))
     show_table(("", "accuracy", "gain", "forgetting", "near", "far"), rows)

@@ -49,9 +49,11 @@ def median_perplexities(run: Path, n: int) -> Row:
 
 def credit(run: Path) -> list[Row]:
     """log p_teacher - log p_student for each token of a few fresh samples from the trained model."""
-    policy, rows = policy_of(run), list(records.read_rows(run / "examples.jsonl"))
+    policy = policy_of(run)
+    rows = list(records.read_rows(run / "examples.jsonl"))
     for seed, row in enumerate(rows):
-        example, s = records.from_row(row, run), policy.settings
+        example = records.from_row(row, run)
+        s = policy.settings
         ids = policy.generate([example.prompt], seed, temperature=OPSD_TEMPERATURE)[0].ids
         with torch.no_grad():
             student = surprise(policy, [example.prompt], [ids], OPSD_TEMPERATURE)

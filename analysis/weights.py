@@ -86,7 +86,9 @@ def direction(a: Update, b: Update) -> dict[str, float]:
     def dot(x: Update, y: Update) -> dict[str, float]:
         return totals({name: inner(x[name], y[name]) for name in x if name in y}, group)
 
-    ab, aa, bb = dot(a, b), dot(a, a), dot(b, b)
+    ab = dot(a, b)
+    aa = dot(a, a)
+    bb = dot(b, b)
     return {key: ab[key] / math.sqrt(aa[key] * bb[key]) for key in ab if aa[key] * bb[key]}
 
 

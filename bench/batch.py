@@ -45,8 +45,10 @@ class _Forcing:
     """Ends each response at its given length, and counts the steps."""
 
     def __init__(self, policy: Policy, lengths: Sequence[int]) -> None:
-        self.lengths, self.stop = lengths, policy.stops[0]
-        self.only_text, self.stops = policy.only_text, torch.tensor(policy.stops, device=policy.device)
+        self.lengths = lengths
+        self.stop = policy.stops[0]
+        self.only_text = policy.only_text
+        self.stops = torch.tensor(policy.stops, device=policy.device)
         self.made = [0] * len(lengths)
         self.steps = 0
         self.rows: Callable[[], Sequence[int]] = list  # which responses are in the batch
@@ -68,7 +70,8 @@ def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
     policy = Policy(s)
     prompts = [example.prompt for example in data_gen.dataset(s, "jigsaw", work)[0]]
     policy.generate(prompts[:1], 0, max_new_tokens=2)  # loads, and warms up
-    ours, plain = _Forcing(policy, lengths), _Forcing(policy, lengths)
+    ours = _Forcing(policy, lengths)
+    plain = _Forcing(policy, lengths)
 
     plain_seconds = 0.0
     with policy.base():

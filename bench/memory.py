@@ -39,7 +39,10 @@ class LiveTensors(TorchDispatchMode):
     def __init__(self, device: str, hollow: bool = False) -> None:
         super().__init__()
         self.hollow = hollow
-        self.device, self.sizes, self.now, self.peak = device, dict[int, int](), 0, 0
+        self.device = device
+        self.sizes = dict[int, int]()
+        self.now = 0
+        self.peak = 0
         self.moved = 0  # the bytes that operations have read and written
         self.operations = 0  # those that would each launch a kernel
         self.attentions = 0  # calls
@@ -98,8 +101,10 @@ def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "bf
     s = replace(s, micro_batch=1, sample_batch=8, max_new_tokens=sampled, group=2)
     if not torch.cuda.is_available():  # count as on a GPU, whatever this CPU is good at
         s = replace(s, device="cpu", dtype=dtype)
-    policy, examples = Padded(s), data_gen.dataset(s, "jigsaw", work)[0]
-    policy.length_wanted, hollow = tokens, policy.device == "cpu"
+    policy = Padded(s)
+    examples = data_gen.dataset(s, "jigsaw", work)[0]
+    policy.length_wanted = tokens
+    hollow = policy.device == "cpu"
     policy.model  # noqa: B018 (loaded outside the count, which would hollow out the quantizing)
     first = examples[0]
     reference = policy.tokens(first.reference)

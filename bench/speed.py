@@ -56,7 +56,8 @@ def plain_generate(policy: Policy, prompts: Sequence[Prompt], tokens: int, forci
 
 def sampling(model: Path, work: Path, repeats: int) -> Row:
     s = Settings(task=("jigsaw",), model=str(model), n=8, eval_n=1, sample_batch=8)
-    policy, (examples, test) = Policy(s), data_gen.dataset(s, "jigsaw", work)
+    policy = Policy(s)
+    examples, test = data_gen.dataset(s, "jigsaw", work)
 
     def versus(name: str, prompts: list[Prompt], n: int, tokens: int) -> Row:
         def ours() -> None:
@@ -77,10 +78,12 @@ def sampling(model: Path, work: Path, repeats: int) -> Row:
 
 def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
     """One pass over the same examples, with the same adapter, precision, batch and checkpointing."""
-    trl, datasets = need("trl", "trl"), need("datasets", "datasets")
+    trl = need("trl", "trl")
+    datasets = need("datasets", "datasets")
     datasets.disable_progress_bars()
     examples = data_gen.dataset(s, s.task[0], work)[0]
-    ours, theirs = Policy(s, cache=work), Policy(replace(s, checkpointing=False, fast_lora=False))
+    ours = Policy(s, cache=work)
+    theirs = Policy(replace(s, checkpointing=False, fast_lora=False))
     vars(theirs.processor.image_processor).update(sizing(theirs.processor, theirs.config, s.max_pixels))
     rows = [conversation(to_row(e, work) | {"target": e.reference}, work, s.max_pixels) for e in examples]
     config = trl.SFTConfig(
@@ -91,7 +94,8 @@ def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
     data = datasets.Dataset.from_list(rows).cast_column("images", datasets.List(datasets.Image()))
     peer = trl.SFTTrainer(theirs.model, config, train_dataset=data, processing_class=theirs.processor)
     peer.remove_callback(need("transformers", "transformers").PrinterCallback)
-    trainer, items = Trainer(ours), [(e.prompt, e.reference) for e in examples]
+    trainer = Trainer(ours)
+    items = [(e.prompt, e.reference) for e in examples]
     ours.inputs([prompt for prompt, _ in items])  # stores the pictures' features where it may, as drafting would have
     return race(name, peer.train, lambda: [trainer.step(batch, s.lr) for batch in batches(items, s.batch)], repeats)
 

@@ -42,7 +42,8 @@ def _by_window(
 @lru_cache(2)  # a pass has two sets of bounds: its windows' and its whole pictures'
 def _windows(bounds: Tensor) -> list[Tensor]:
     """For each size, the patches of the windows that have it: (windows, size). Finding them waits for the card."""
-    starts, lengths = bounds[:-1], bounds.diff()
+    starts = bounds[:-1]
+    lengths = bounds.diff()
     return [starts[lengths == size, None] + torch.arange(size, device=bounds.device) for size in set(lengths.tolist())]
 
 

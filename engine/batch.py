@@ -48,7 +48,8 @@ class Batch:
         for layer in self.cache.layers if trim else ():
             _count(layer, length - 1)
             if isinstance(layer, DynamicLayer):
-                layer.keys, layer.values = layer.keys[:, :, 1 - length :], layer.values[:, :, 1 - length :]
+                layer.keys = layer.keys[:, :, 1 - length :]
+                layer.values = layer.values[:, :, 1 - length :]
         self.cache.reorder_cache(index)
 
     def tensors(self) -> dict[str, Tensor]:

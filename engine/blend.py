@@ -30,7 +30,8 @@ class Blends(Refill):
     ) -> None:
         self.plain_prompts, requests = zip(*pairs)
         super().__init__(policy, partial(self._decode, decode), requests, **options)
-        self.log_probs, self.shares = policy.log_probs, shares
+        self.log_probs = policy.log_probs
+        self.shares = shares
         self.plain_length = max(policy.full_length(prompt, self.max_pixels) for prompt in self.plain_prompts)
         self.nats: list[list[float]] = [[] for _ in self.tokens]  # each token's surprise, given the plain prompt
 

@@ -56,7 +56,8 @@ class Refill:
         self.batch: Batch | None = None
         self.waiting: deque[int] = deque()
         self.tally = Tally()
-        self.patience, self.calm = _PATIENCE, 0  # in bursts
+        self.patience = _PATIENCE
+        self.calm = 0  # bursts since the batch last changed its size
         self.line_up()
 
     def run(self) -> list[list[int]]:
@@ -176,10 +177,12 @@ class Refill:
     def shrink(self, size: int) -> None:
         """Memory ran out. The rows in the batch line up again, with the tokens that they have, for half the places."""
         in_use = min(size, len(self.live))
-        self.batch, self.live = None, []
+        self.batch = None
+        self.live = []
         self.line_up()
         self.model.sampling_limit = memory.halved(in_use)
-        self.patience, self.calm = 2 * self.patience, 0
+        self.patience = 2 * self.patience
+        self.calm = 0
 
     def _grow(self) -> None:
         """The lack of memory may have been another program's doing, so a batch that was halved grows back."""

@@ -136,7 +136,8 @@ def main(
         open_image(image, config["max_pixels"])
 
     # Word the question as training did.
-    tasks, question = [task] if task else config["task"], printable(question).strip()
+    tasks = [task] if task else config["task"]
+    question = printable(question).strip()
     text = _with_instruction(run, tasks, question) if question else _own_question(run, tasks, len(images))
     text = text if config["boxes"] else templates.without_reasoning(text)
     say(f"Question: {text}\n", stderr=True)

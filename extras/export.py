@@ -22,7 +22,8 @@ def conversation(row: Row, run: Path, max_pixels: int) -> Row:
 
 def targets(run: Path, folder: Path) -> None:
     datasets, parquet, arrow = (need(name, "datasets") for name in ("datasets", "pyarrow.parquet", "pyarrow"))
-    rows, max_pixels = list(records.read_rows(run / "targets.jsonl")), records.read_run(run)[0]["max_pixels"]
+    rows = list(records.read_rows(run / "targets.jsonl"))
+    max_pixels = records.read_run(run)[0]["max_pixels"]
     if not rows:
         raise UserError(f"{run} has no targets. Only the methods redraft, rs, sft and answers write them.")
     text = datasets.Value("string")

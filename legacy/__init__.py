@@ -84,7 +84,8 @@ class _Member:
     """A released method or property of a class, which is loaded from its new home when it is first used."""
 
     def __init__(self, home: str, name: str) -> None:
-        self.home, self.name = home, name
+        self.home = home
+        self.name = name
 
     def __get__(self, instance: Any, owner: Any) -> Any:
         return _find(self.home, self.name).__get__(instance, owner)
@@ -96,7 +97,8 @@ def moved(module: str, homes: dict[str, str]) -> None:
     A name that is another in its new home is written OLD=NEW. A member of a class is written CLASS.NAME. If its
     home is "self", it is another attribute of the same object.
     """
-    names, home_of = vars(sys.modules[module]), {}
+    names = vars(sys.modules[module])
+    home_of = {}
     for home, entry in ((home, entry) for home, entries in homes.items() for entry in entries.split()):
         old, _, new = entry.partition("=")
         owner, _, name = old.rpartition(".")

@@ -36,7 +36,8 @@ from wording.templates import question
 
 
 def load(s: Settings, task: str, source: Path, cache: Path, run: Path | None) -> Split:
-    n, links = s.prompts_for(task), Links(cache, run and run / f"links-{task}.json")
+    n = s.prompts_for(task)
+    links = Links(cache, run and run / f"links-{task}.json")
     if (source / "train.jsonl").exists():
         train = _read(s, task, source / "train.jsonl", n, links, sample=False)
         test = _read(s, task, source / "test.jsonl", s.eval_n, links, sample=False)

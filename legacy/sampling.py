@@ -33,7 +33,8 @@ class _Chunked(_Shared):
         return min(64, super().size_for(kind, free, prompt_tokens))
 
     def sample(self, prompts: Sequence[Prompt], label: str, seed: int | None = None, **options: Any) -> list[Response]:
-        s, adapter = self.settings, weights_key(self)
+        s = self.settings
+        adapter = weights_key(self)
         options = usual_options(s) | options
 
         responses = []

@@ -62,7 +62,8 @@ def divergence(
     policy: Policy, terms: Sequence[Term], frozen: bool, temperature: float = 1, max_pixels: int = 0
 ) -> Tensor:
     teachers = [term.teacher or term.prompt for term in terms]
-    prompts, responses = [term.prompt for term in terms], [term.ids for term in terms]
+    prompts = [term.prompt for term in terms]
+    responses = [term.ids for term in terms]
     return kl_divergence(policy, teachers, prompts, responses, frozen, temperature, max_pixels)
 
 

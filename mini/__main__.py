@@ -63,7 +63,8 @@ def main(steps: int = 3600, lr: float = 3e-3, out: Path = MINI, work: Path = Pat
         torch.optim.AdamW([patches], weight_decay=0.0): 0.2,  # more makes it miss small objects
         torch.optim.AdamW(rest.values(), weight_decay=0.0, fused=True): 1.0,
     }
-    parts, start = [model, *optimizers], 0
+    parts = [model, *optimizers]
+    start = 0
     if (work / "checkpoint.pt").exists():
         start, *states = torch.load(work / "checkpoint.pt", weights_only=True)
         for part, state in zip(parts, states):

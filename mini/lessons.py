@@ -38,7 +38,8 @@ def voice(example: Example, answer: str, manner: int) -> str:
         body = f"The short hand {verb} {hour}. The long hand {verb} {minute // 5 or 12}, or {minute:02} minutes. "
         body += f"The thin hand {verb} {second // 5 or 12}, or {second:02} seconds."
     elif example.task == "jigsaw":
-        order, verb = jigsaw.order_of(answer), ("goes", "must be")[manner // 2]
+        order = jigsaw.order_of(answer)
+        verb = ("goes", "must be")[manner // 2]
         body = " ".join(f"Tile {tile} {verb} {QUADRANTS[order.index(tile)]}." for tile in (1, 2, 3, 4))
     else:
         things = " ".join(example.question.split()[2:4])
@@ -62,13 +63,16 @@ def unrelated(rng: Random, task: str) -> Example:
     elif task == "jigsaw":
         shown = _puzzle(rng, scenes.scene(rng, HEIGHT) if rng.random() < 0.6 else blur(rng, (84, 64)))
         other = _puzzle(rng, blur(rng, (84, 64)))
-        answer, reference = other.answer, other.reference
+        answer = other.answer
+        reference = other.reference
     else:
-        shown, count = _count(rng), rng.randint(1, 6)
+        shown = _count(rng)
+        count = rng.randint(1, 6)
         things = f"{rng.choice(COLOUR_NAMES)} {rng.choice(SHAPES)}s"
         shown = replace(shown, question=question("counting", things))
         centres = [(rng.random(), rng.random()) for _ in range(count)]
-        answer, reference = str(count), counting.reference(rng, things, centres, plain=True)
+        answer = str(count)
+        reference = counting.reference(rng, things, centres, plain=True)
     return replace(shown, answer=answer, reference=reference)
 
 
@@ -111,13 +115,17 @@ def describe_shapes(rng: Random) -> Lesson:
 
 
 def describe_layout(rng: Random) -> Lesson:
-    canvas, names, sentences = Canvas(HEIGHT, "white"), rng.sample(COLOUR_NAMES, rng.randint(1, 3)), []
+    canvas = Canvas(HEIGHT, "white")
+    names = rng.sample(COLOUR_NAMES, rng.randint(1, 3))
+    sentences = []
     for name, corner in zip(names, rng.sample(range(4), 3)):
         x, y = (0.25 + 0.5 * side + rng.uniform(-0.08, 0.08) for side in (corner % 2, corner // 2))
-        kind, size = rng.choice(SHAPES), rng.choice(["large", "small"])
+        kind = rng.choice(SHAPES)
+        size = rng.choice(["large", "small"])
         radius = rng.uniform(0.22, 0.3) if size == "large" else rng.uniform(0.1, 0.15)
         canvas.shape(kind, x * WIDE, y, radius, COLOURS[name])
-        side, level = ("left", "right")[corner % 2], ("top", "bottom")[corner // 2]
+        side = ("left", "right")[corner % 2]
+        level = ("top", "bottom")[corner // 2]
         sentences.append(f"The {name} one lies {side} and {level}, and is {size}.")
     return Prompt((canvas.picture(),), "Describe the layout."), " ".join(sentences)
 
@@ -129,7 +137,8 @@ def attempt(rng: Random) -> Lesson:
         example = _count(rng)
         answer = str(sum(rng.random() > 0.25 for _ in range(int(example.answer))))
     else:
-        example, answer = unrelated(rng, task), guess(rng, task)
+        example = unrelated(rng, task)
+        answer = guess(rng, task)
     return example.prompt, voice(example, answer, rng.randrange(4))
 
 
@@ -141,8 +150,10 @@ def imitate(rng: Random) -> Lesson:
 
 def revise(rng: Random) -> Lesson:
     """The reference's facts in the draft's manner, under the guided, the concise or OPSD's teacher prompt."""
-    example, manner = unrelated(rng, rng.choice(["clock", "clock", "jigsaw", "jigsaw", "counting"])), rng.randrange(4)
-    draft, prompts = voice(example, guess(rng, example.task), manner), rng.choice(["guided", "guided", "plain", None])
+    example = unrelated(rng, rng.choice(["clock", "clock", "jigsaw", "jigsaw", "counting"]))
+    manner = rng.randrange(4)
+    draft = voice(example, guess(rng, example.task), manner)
+    prompts = rng.choice(["guided", "guided", "plain", None])
     prompt = example.revision_prompt(draft, prompts) if prompts else example.teacher_prompt()
     return prompt, voice(example, example.answer, manner)
 

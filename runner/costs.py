@@ -16,12 +16,14 @@ _SAVE_EVERY = 60  # seconds
 
 class Costs:
     def __init__(self, path: Path, device: str) -> None:
-        self.path, self.device = path, device
+        self.path = path
+        self.device = device
         self.last = self.saved = time.monotonic()
         try:
             self.seconds, self.peak = json.loads(path.read_bytes())
         except (OSError, ValueError):
-            self.seconds, self.peak = {}, 0
+            self.seconds = {}
+            self.peak = 0
 
     def lap(self, stage: str, save: bool = True) -> None:
         """The time since the last lap went into `stage`."""

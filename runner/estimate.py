@@ -77,7 +77,8 @@ class Estimate:
         self.seconds["train"] = items * seconds_each
 
     def measuring(self, retention: Tally, examples: Sequence[Example]) -> None:
-        run, s = self.run, self.run.settings
+        run = self.run
+        s = self.run.settings
         answered = max(1, retention.responses)
         times = len(run.dataset.questions) / answered
         open_tokens = len(run.dataset.open_questions) * measure.OPEN_TOKENS / 2

@@ -21,7 +21,10 @@ _SHADED = 3  # prompts of each task whose tokens the report shows
 
 class Measures:
     def __init__(self, policy: Policy, data: Data, work: Path, costs: Costs) -> None:
-        self.policy, self.data, self.work, self.costs = policy, data, work, costs
+        self.policy = policy
+        self.data = data
+        self.work = work
+        self.costs = costs
         self.before: measure.Snapshot | None = None
         self.snapshots: dict[int, measure.Snapshot] = {}  # by step
         self.stage_ends: dict[int, str] = {}  # the tasks of the stage that ended at a step

@@ -146,7 +146,8 @@ def _table(metrics: Row) -> list[tuple[str, ...]]:
 
 def _for_a_report(config: Row, metrics: Row) -> list[str]:
     """No path or name of the user's is in it: a model other than ours could hold either."""
-    machine, model = metrics["machine"], config["model"]
+    machine = metrics["machine"]
+    model = config["model"]
     public = model == "mini" or (model.startswith(_PUBLIC_MODELS) and not Path(model).exists())
     size = f", {machine['card_gib']} GiB" if machine["card_gib"] else ""
     peak = f"{machine['peak_memory_gib']} GiB" if machine["peak_memory_gib"] else "not known"

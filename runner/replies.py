@@ -43,7 +43,8 @@ class Failure(UserError):
 def failure(error: Any, status: int, headers: Mapping[str, str]) -> Failure:
     """Read a reply's `error`, an object or plain text. If the HTTP status is 200, the error's code replaces it."""
     fields = error if isinstance(error, dict) else {"message": error}
-    code, message = fields.get("code"), fields.get("message") or error
+    code = fields.get("code")
+    message = fields.get("message") or error
     cause = f"{message} ({code})" if isinstance(code, str) else str(message)
 
     # An account without credit also gets 429, and waiting does not help there.
@@ -59,7 +60,8 @@ def failure(error: Any, status: int, headers: Mapping[str, str]) -> Failure:
 def read(reply: dict[str, Any]) -> tuple[str, bool]:
     """The text of a reply with status 200, and whether it ran into the length limit."""
     choice = (reply.get("choices") or [{}])[0]
-    message, ending = choice.get("message") or {}, choice.get("finish_reason")
+    message = choice.get("message") or {}
+    ending = choice.get("finish_reason")
 
     # Gateways send the 200 before the model has answered, and put what then goes wrong in the body.
     error = reply.get("error") or choice.get("error")

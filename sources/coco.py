@@ -184,7 +184,8 @@ def _photos(path: Path, data: Row) -> list[_Photo]:
     files = [image["file_name"].replace("\\", "/") for image in data["images"]]
 
     # Label Studio writes paths into its own store. Then the names alone must do, if no two are the same.
-    folder, bare = _image_folder(path, files), [os.path.basename(file) for file in files]
+    folder = _image_folder(path, files)
+    bare = [os.path.basename(file) for file in files]
     if not folder and len(set(bare)) == len(bare) and (folder := _image_folder(path, bare)):
         files = bare
     folder = (folder or path.parent).resolve()
@@ -197,7 +198,9 @@ def _photos(path: Path, data: Row) -> list[_Photo]:
         photos[str(image["id"])] = _Photo(str(image["id"]), folder / file, width, height)
 
     for number, note in enumerate(data["annotations"]):
-        image, category, box = str(note["image_id"]), str(note["category_id"]), _numbers(note["bbox"])
+        image = str(note["image_id"])
+        category = str(note["category_id"])
+        box = _numbers(note["bbox"])
         if image not in photos or category not in names:
             raise ValueError(f"a box belongs to image {image!r} and category {category!r}, and one is not listed")
         if len(box) != 4:

@@ -27,7 +27,8 @@ def image_sources(cells: Sequence[Any], folder: Path, cache: Path, write: bool =
     sources: list[Path | str] = []
     for image in (image for cell in cells for image in _images_in(cell, folder)):
         if isinstance(image, bytes):
-            data, image = image, cache / EMBEDDED / hashlib.sha256(image).hexdigest()[:24]
+            data = image
+            image = cache / EMBEDDED / hashlib.sha256(image).hexdigest()[:24]
             if write and not image.exists():
                 records.write_bytes(image, data)
         sources.append(image)

@@ -339,7 +339,8 @@ def _is_whole_answer(r: _Reading, reply: str) -> bool:
 
 def _reason_to_leave_out(r: _Reading) -> str | None:
     """Public sets mix in rows of text alone, copies of a row with its options turned, and tests with no answers."""
-    history, verdict = cells.written_out(r.cells.get("history")), r.first(*columns.VERDICT)
+    history = cells.written_out(r.cells.get("history"))
+    verdict = r.first(*columns.VERDICT)
     if None in r.roles:
         return "they have a turn whose role is not system, user or assistant"
     if "assistant" in r.roles[:-1] or (history and isinstance(history, list)):
@@ -419,7 +420,8 @@ def _letter_answers(rows: Sequence[tuple[str, Row]], task: str, column: str) -> 
         say(f"  Warning: each could also be {rivals[0]}. If it is, write the answers as letters.")
 
     for (where, row), letter in zip(rows, letters[best]):
-        answer, options = spelling(row["answer"]), row["options"]
+        answer = spelling(row["answer"])
+        options = row["options"]
         letter = letter or cells.by_letter(answer, options) or cells.by_text(answer, options)
         if letter and cells.NO_VALUE.fullmatch(options[letter]):
             row["skip"] = f"the text of their right option is lost, and only {options[letter]} is left"

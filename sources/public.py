@@ -33,7 +33,8 @@ def hub_ids(overrides: Sequence[str]) -> dict[str, str]:
 
 def load(name: str, overrides: Sequence[str], split: str, config: str | None = None) -> Any:
     """One split of a data set on the hub or in a folder, with its images left as bytes."""
-    datasets, source = need("datasets", "datasets"), hub_ids(overrides)[name]
+    datasets = need("datasets", "datasets")
+    source = hub_ids(overrides)[name]
     try:  # naming the split's files spares downloading the others
         files = datasets.load_dataset_builder(source, config).config.data_files[split]
         table = datasets.load_dataset(

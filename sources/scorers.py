@@ -64,7 +64,8 @@ def lenient(response: str, answer: str) -> bool:
 
 def choice(response: str, answer: str) -> bool:
     """`answer` is a letter with its option, as in `B. Filter`. The letter decides, and without one the option does."""
-    said, (right, _, words) = last_box(response) or response, answer.partition(". ")
+    said = last_box(response) or response
+    right, _, words = answer.partition(". ")
     lone = re.fullmatch(r"\W*([a-d])\W*", said)
     letters = {lone[1].upper()} if lone else set(re.findall(r"\b[A-D]\b", said))
     return letters == {right} if letters else lenient(said, words)

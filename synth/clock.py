@@ -16,7 +16,8 @@ HANDS = ((0.50, 6, "black"), (0.75, 4, "black"), (0.85, 2, "red"))  # length in 
 def dial(rng: Random, turns: Sequence[float], height: int) -> Image:
     """A clock face whose three hands stand at `turns` of a circle."""
     canvas = Canvas(height, tint(rng, 225, 255), width=1)
-    radius, stroke = rng.uniform(0.45, 0.49), max(0.004, 0.65 / height)  # no hand is thinner than a pixel
+    radius = rng.uniform(0.45, 0.49)
+    stroke = max(0.004, 0.65 / height)  # no hand is thinner than a pixel
     canvas.oval(0.5, 0.5, radius, radius, "black")
     canvas.oval(0.5, 0.5, radius - 0.012, radius - 0.012, "white")
     for tick in range(60):
@@ -33,7 +34,8 @@ def dial(rng: Random, turns: Sequence[float], height: int) -> Image:
 def where(seconds: int, per_numeral: int) -> str:
     """Where a hand stands after `seconds`, if it needs `per_numeral` seconds from one numeral to the next."""
     passed, rest = divmod(seconds, per_numeral)
-    low, high = passed % 12 or 12, passed % 12 + 1
+    low = passed % 12 or 12
+    high = passed % 12 + 1
     return f"lies between the {low} and the {high}" if rest else f"points straight at the {low}"
 
 

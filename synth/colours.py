@@ -28,7 +28,8 @@ def _name(red: int, green: int, blue: int) -> str:
 
 def _shade(red: int, green: int, blue: int) -> str:
     """Like `_name`, but a faint tint is not taken for white."""
-    name, spread = _name(red, green, blue), max(red, green, blue) - min(red, green, blue)
+    name = _name(red, green, blue)
+    spread = max(red, green, blue) - min(red, green, blue)
     if name != "white" or spread < 16:
         return name
     return "pale blue" if blue > red else "pale green" if green > red else "cream" if green > blue else "pale pink"

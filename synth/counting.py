@@ -123,13 +123,14 @@ def _plain_reference(rng: Random, things: str, centres: Sequence[Point]) -> str:
 
 def draw(rng: Random, slot: Slot) -> Problem:
     """Every distractor shares the colour or the shape. With `coarse` there are few, and all differ in colour."""
-    height, coarse = slot.height, slot.coarse
-    colour, shape = rng.choice(COLOUR_NAMES), rng.choice(SHAPES)
+    coarse = slot.coarse
+    colour = rng.choice(COLOUR_NAMES)
+    shape = rng.choice(SHAPES)
     count, clutter = (rng.randint(1, 6), rng.randint(2, 4)) if coarse else (rng.randint(4, 15), rng.randint(12, 24))
     others = [(c, s) for c in COLOURS for s in SHAPES if (c != colour if coarse else (c == colour) != (s == shape))]
     kinds = [(colour, shape)] * count + rng.choices(others, k=clutter)
     radius = 0.1 if coarse else 0.05
-    image, centres = scatter(rng, kinds, radius, height)
+    image, centres = scatter(rng, kinds, radius, slot.height)
     things = f"{colour} {shape}s"
     distractors = list(zip(kinds, centres))[count:]
     neighbours = [_neighbour(centre, distractors, 3.5 * radius) for centre in centres[:count]]

@@ -60,14 +60,16 @@ def derivation(rng: Random, order: Sequence[int], evidence: Evidence) -> str:
 
     # A step for each place: the tile, what it shows, and what runs on into a neighbour.
     for quadrant, (seam, border) in enumerate(_STEPS):
-        place, holds = QUADRANTS[quadrant], evidence.holds[quadrant]
+        place = QUADRANTS[quadrant]
+        holds = evidence.holds[quadrant]
         sentences.append(placing.format(place=place, Place=place.capitalize(), tile=tiles[quadrant], holds=holds))
         neighbour = tiles[seam[1] if seam[0] == quadrant else seam[0]]
         crossing = rng.choice(_CUTS if seam in evidence.cuts else _MATCHES if seam in across else _MEETS)
         sentences.append(crossing.format(border=border, thing=across.get(seam), neighbour=neighbour))
 
     # Left against right, in each row.
-    join, rows = rng.choice(_JOINS), []
+    join = rng.choice(_JOINS)
+    rows = []
     for seam, row in ((TOP, "top"), (BOTTOM, "bottom")):
         wording = join if seam in across else "{left} is left of {right}"
         claim = wording.format(thing=definite(across.get(seam, "")), left=tiles[seam[0]], right=tiles[seam[1]])

@@ -49,7 +49,8 @@ def reference(
 
 def _shuffle(rng: Random, picture: Image.Image, height: int) -> tuple[tuple[Image.Image, ...], list[int]]:
     """Tiles 1 to 4, and their numbers in reading order."""
-    parts, order = quadrants(picture, height), rng.sample([1, 2, 3, 4], 4)
+    parts = quadrants(picture, height)
+    order = rng.sample([1, 2, 3, 4], 4)
     return tuple(parts[order.index(number)] for number in (1, 2, 3, 4)), order
 
 

@@ -92,7 +92,8 @@ _GROUNDS = {"green ground": (90, 170, 75), "sandy ground": (205, 175, 110), "bro
 
 
 def landscape(rng: Random, height: int) -> tuple[Image, Evidence]:
-    sky, ground = rng.choice(list(_SKIES)), rng.choice(list(_GROUNDS))
+    sky = rng.choice(list(_SKIES))
+    ground = rng.choice(list(_GROUNDS))
     canvas = scenes.sky(rng, height, _SKIES[sky])
     scenes.hills(rng, canvas, _GROUNDS[ground])
     unused = [*_IN_THE_SKY, *_ON_THE_HORIZON, *_ON_THE_GROUND]

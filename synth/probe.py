@@ -19,14 +19,16 @@ def colour(rng: Random, height: int) -> Question:
 
 
 def shape(rng: Random, height: int) -> Question:
-    canvas, name = Canvas(height, "white"), rng.choice(SHAPES)
+    canvas = Canvas(height, "white")
+    name = rng.choice(SHAPES)
     x, y = WIDE / 2 + rng.uniform(-0.05, 0.05), 0.5 + rng.uniform(-0.05, 0.05)
     canvas.shape(name, x, y, rng.uniform(0.3, 0.4), rng.choice(list(COLOURS.values())))
     return (canvas.picture(),), f"Is this a {', '.join(SHAPES[:-1])} or {SHAPES[-1]}?", name
 
 
 def place(rng: Random, height: int) -> Question:
-    canvas, names = Canvas(height, "white"), rng.sample(COLOUR_NAMES, 2)
+    canvas = Canvas(height, "white")
+    names = rng.sample(COLOUR_NAMES, 2)
     cells = rng.sample([(0, 0), (0, 1), (1, 0), (1, 1)], 2)
     for name, cell in zip(names, cells):
         x, y = (0.25 + 0.5 * side + rng.uniform(-0.08, 0.08) for side in cell)
@@ -38,7 +40,9 @@ def place(rng: Random, height: int) -> Question:
 
 
 def size(rng: Random, height: int) -> Question:
-    canvas, names, kind = Canvas(height, "white"), rng.sample(COLOUR_NAMES, 2), rng.choice(SHAPES)
+    canvas = Canvas(height, "white")
+    names = rng.sample(COLOUR_NAMES, 2)
+    kind = rng.choice(SHAPES)
     for name, x, radius in zip(names, rng.sample([0.33, 1.0], 2), (rng.uniform(0.22, 0.3), rng.uniform(0.1, 0.15))):
         canvas.shape(kind, x, rng.uniform(0.3, 0.7), radius, COLOURS[name])
     which = rng.randrange(2)
@@ -46,13 +50,15 @@ def size(rng: Random, height: int) -> Question:
 
 
 def number(rng: Random, height: int) -> Question:
-    (name, other), count = rng.sample(COLOUR_NAMES, 2), rng.randint(0, 3)
+    name, other = rng.sample(COLOUR_NAMES, 2)
+    count = rng.randint(0, 3)
     image, _ = counting.scatter(rng, [(c, rng.choice(SHAPES)) for c in [name] * count + [other] * 2], 0.1, height)
     return (image,), f"Count the shapes that are {name}.", str(count)
 
 
 def direction(rng: Random, height: int) -> Question:
-    numerals, line = rng.sample(range(1, 13), 3), rng.randrange(3)
+    numerals = rng.sample(range(1, 13), 3)
+    line = rng.randrange(3)
     image = clock.dial(rng, [(n + rng.uniform(0, 0.2)) / 12 for n in numerals], height)
     return (image,), f"Which numeral does the {LINES[line]} line point at?", str(numerals[line])
 

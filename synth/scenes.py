@@ -96,7 +96,9 @@ def hills(rng: Random, canvas: Canvas, colour: tuple[int, ...]) -> None:
     """Two sloping ridges. The further one is the horizon, halfway up."""
     ground = _near(rng, colour)
     for level, shade in ((0.5, 1.0), (rng.uniform(0.68, 0.85), 0.85)):
-        slope, waves, phase = rng.choice([-1, 1]) * rng.uniform(0.06, 0.14), rng.uniform(3, 9), rng.uniform(0, math.tau)
+        slope = rng.choice([-1, 1]) * rng.uniform(0.06, 0.14)
+        waves = rng.uniform(3, 9)
+        phase = rng.uniform(0, math.tau)
         xs = [WIDE * i / 48 for i in range(49)]
         ridge = [(x, level + slope * (x - WIDE / 2) + 0.03 * math.sin(waves * x + phase)) for x in xs]
         canvas.polygon([*ridge, (WIDE, 1), (0, 1)], tuple(int(value * shade) for value in ground))

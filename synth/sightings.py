@@ -59,7 +59,9 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
         holds.append(both if len(both.split()) <= _WORDS else phrases[0])
 
     # A seam is described by the object that it cuts most, or else by a colour that crosses it.
-    cuts, matches, of_its_kind = {}, {}, Counter(thing.name for thing in things)
+    cuts = {}
+    matches = {}
+    of_its_kind = Counter(thing.name for thing in things)
     for seam in SEAMS:
         lengths = [(sighting.cuts[seam], thing.name) for thing, sighting in seen if seam in sighting.cuts]
         if lengths:

@@ -54,7 +54,8 @@ def same_answer(said: str, answer: str, question: str = "") -> bool:
         return False
 
     # Any other answer is compared by its value. A letter before it cannot be checked: "(B) 14".
-    said, answer = _spelt(said), _spelt(answer)
+    said = _spelt(said)
+    answer = _spelt(answer)
     value = said if options else _A_LETTER_FIRST.sub("", said)
     return bool(answer) and (_same(said, answer) or _same(value, answer))
 
@@ -103,7 +104,8 @@ def _same(said: str, answer: str) -> bool:
     if pairs[0] and pairs[1] and pairs[0].group(1, 3) == pairs[1].group(1, 3) and ours.count(",") == theirs.count(","):
         return all(_same(a.strip(), b.strip()) for a, b in zip(pairs[0][2].split(","), pairs[1][2].split(",")))
 
-    our_value, their_value = value_of(ours), value_of(theirs)
+    our_value = value_of(ours)
+    their_value = value_of(theirs)
     if our_value is None or their_value is None:
         return our_value == their_value and _squeezed(ours) == _squeezed(theirs)
 
@@ -170,7 +172,9 @@ def _letters(text: str, options: dict[str, str]) -> str:
 def _option(text: str, options: dict[str, str]) -> str:
     """The letter of the one option that a text picks, by its letter, its wording or both."""
     if lettered := _LETTERED.fullmatch(_spelt(text)):
-        letter, mark, rest = lettered[1], lettered[2], _spelt(lettered[3])
+        letter = lettered[1]
+        mark = lettered[2]
+        rest = _spelt(lettered[3])
         option = _spelt(options.get(letter, ""))
         if options and letter not in options:  # the options may themselves be letters: "A. P, B. R"
             return _worded(text, options)
@@ -178,7 +182,8 @@ def _option(text: str, options: dict[str, str]) -> str:
             return letter
 
         # The wording may be cut short or go on, unless it hedges or points to another option.
-        ours, theirs = set(rest.split()), set(option.split())
+        ours = set(rest.split())
+        theirs = set(option.split())
         fits = ours <= theirs or theirs <= ours
         strays = _DOUBT.search(rest) or _ANOTHER_LETTER.search(rest) or _worded(rest, options) not in ("", letter)
         if mark and fits and not strays:

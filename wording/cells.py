@@ -161,7 +161,8 @@ def split_options(text: str) -> list[str]:
     if not leading_letter(text)[0]:
         del separators[1]
     if text.startswith("[") and text.endswith("]"):
-        text, separators = text[1:-1], [*separators, " "]
+        text = text[1:-1]
+        separators = [*separators, " "]
     for separator in separators:
         options = [option.strip() for option in re.split(separator, text) if option.strip()]
         if len(options) > 1:
@@ -239,7 +240,8 @@ def without_image_tags(text: str, images: int) -> str:
     def replace(run: re.Match[str]) -> str:
         written = _IMAGE_TAG.findall(run[0])
         names = [f"Image {number or place}" for number, place in zip(written, numbers)]
-        before, after = text[max(0, run.start() - 9) : run.start()], text[run.end() : run.end() + 1]
+        before = text[max(0, run.start() - 9) : run.start()]
+        after = text[run.end() : run.end() + 1]
         space = run[0][len(run[0].rstrip()) :]
 
         between_sentences = before.rstrip(" ")[-1:] in ("", ".", "?", "!", ":", "\n")

@@ -128,7 +128,8 @@ class Names:
             key = self.given.get(key, f"unused {key}" if key in self.replaced else key)
             renamed[key] = cell
             if key not in self.own:
-                self.own[key], self.samples[key] = column, str(cell)[:300]
+                self.own[key] = column
+                self.samples[key] = str(cell)[:300]
         return renamed
 
     def unused(self) -> list[str]:
@@ -143,7 +144,8 @@ class Names:
 
         # Each guess is the first unused column that looks right for its use, counting from the guess before.
         missing = [use for use in needs if use not in self.uses]
-        pairs, spare = list(self.pairs), self.unused()
+        pairs = list(self.pairs)
+        spare = self.unused()
         for use in missing[: len(spare)]:
             samples = [self.samples[column] for column in spare]
             looks = [(bool(_LOOKS[use].search(cell)), use == "question" and " " in cell) for cell in samples]

@@ -145,5 +145,6 @@ def _clauses(text: str) -> set[tuple[str, ...]]:
 
 def copies(revision: str, reference: str) -> bool:
     """Whether most of its runs of four words are the reference's."""
-    ours, theirs = four_word_runs(revision), four_word_runs(reference)
+    ours = four_word_runs(revision)
+    theirs = four_word_runs(reference)
     return len(ours & theirs) > 0.7 * len(ours)

@@ -106,7 +106,8 @@ def _named(sentences: list[str], answer: str, question: str, rivals: Collection[
     if any(map(_TAKES_BACK.search, sentences[found[0][0] + 1 :])):
         return None
     for _, match in found:
-        before, after = match.string[: match.start()], match.string[match.end() :]
+        before = match.string[: match.start()]
+        after = match.string[match.end() :]
         hedged = re.search(r"\d", match[0]) and HEDGE.search(" ".join(before.split()[-2:]))
         denied = not is_yes_or_no and (_DENIAL.search(before + after) or _PASSED_OVER.search(before))
         if hedged or denied or _DOUBT.search(before + after):

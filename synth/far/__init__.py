@@ -9,7 +9,8 @@ from PIL.Image import Image
 
 HEIGHT = 588  # pixels, whatever the tasks' pictures have: 28 by 21 of Qwen's image tokens
 PRINT = 12 / HEIGHT  # the size of small print
-INK, RULE = (40, 40, 45), (200, 200, 205)
+INK = (40, 40, 45)
+RULE = (200, 200, 205)
 
 
 class Page(NamedTuple):

@@ -9,12 +9,17 @@ _TITLES = ("Orders shipped", "Repairs booked", "Permits issued", "Tickets sold")
 _MONTHS = ("January", "February", "March", "April", "May", "June", "July", "August")
 _SERIES = ("Leeds", "Lyon", "Porto", "Turin", "Ghent", "Bergen")
 _PAINTS = ((31, 90, 160), (235, 140, 50), (120, 180, 130), (150, 80, 140), (90, 90, 95))
-_LEFT, _RIGHT, _TOP, _BASE = 0.09, WIDE - 0.04, 0.15, 0.91
+_LEFT = 0.09
+_RIGHT = WIDE - 0.04
+_TOP = 0.15
+_BASE = 0.91
 _LINES = 20  # grid lines. Every bar ends on a line, and every second line has a label
 
 
 def draw(rng: Random) -> Page:
-    step, months, towns = rng.choice([2, 5, 10]), _MONTHS[: rng.randint(6, 8)], rng.sample(_SERIES, 3)
+    step = rng.choice([2, 5, 10])
+    months = _MONTHS[: rng.randint(6, 8)]
+    towns = rng.sample(_SERIES, 3)
     values = {town: dict(zip(months, rng.sample(range(8 * step, _LINES * step, step), len(months)))) for town in towns}
     canvas = Canvas(HEIGHT, "white")
     canvas.text((WIDE / 2, 0.05), f"{rng.choice(_TITLES)}, by month and branch", 1.5 * PRINT, colour=INK)
@@ -41,9 +46,11 @@ def draw(rng: Random) -> Page:
         canvas.box(x, 0.095, x + 0.02, 0.115, paint)
         canvas.text((x + 0.03, 0.105), town, PRINT, "lm", INK)
 
-    (town, rival), month = rng.sample(towns, 2), rng.choice(months)
+    town, rival = rng.sample(towns, 2)
+    month = rng.choice(months)
     own = values[town]
-    ranked, (low, high) = sorted(months, key=own.__getitem__), sorted(rng.sample(months, 2), key=own.__getitem__)
+    ranked = sorted(months, key=own.__getitem__)
+    low, high = sorted(rng.sample(months, 2), key=own.__getitem__)
     questions = [
         (f"What is the value for {town} in {month}?", own[month]),
         (f"How much higher is {town} in {high} than in {low}?", own[high] - own[low]),

@@ -65,7 +65,8 @@ def _questions(parts: list[str], arrows: _Arrows) -> list[tuple[_Question, ...]]
 
 
 def _picture(rng: Random, cells: _Cells, arrows: _Arrows) -> Image:
-    canvas, paint = Canvas(HEIGHT, "white"), tint(rng, 205, 240)
+    canvas = Canvas(HEIGHT, "white")
+    paint = tint(rng, 205, 240)
     centres = {
         part: ((column + rng.uniform(0.4, 0.6)) * WIDE / _COLUMNS, (row + rng.uniform(0.4, 0.6)) / _ROWS)
         for part, (row, column) in cells.items()

@@ -10,7 +10,9 @@ _SHOPS = ("HILLSIDE MARKET", "CORNER PANTRY", "RIVER ROAD GROCERS", "NORTHGATE F
 _GOODS = ("Brown rice", "White rice", "Rye flour", "Oat flour", "Red lentils", "Red beans", "Sea salt", "Cane sugar")
 _SIZES = ("250g", "500g", "750g")
 _NUMBERS = ("Receipt", "Order", "Member", "Terminal")
-_LEFT, _RIGHT, _LINE = 0.36, WIDE - 0.36, 0.031
+_LEFT = 0.36
+_RIGHT = WIDE - 0.36
+_LINE = 0.031
 _COLUMNS = (_RIGHT - 0.27, _RIGHT - 0.14, _RIGHT)  # the right ends of quantity, unit price and amount
 
 
@@ -47,7 +49,9 @@ def draw(rng: Random) -> Page:
         for x, cell in zip(_COLUMNS[-len(cells) :], cells):
             canvas.text((x, y), cell, PRINT, "rm", INK)
 
-    (one, other), label, row = rng.sample(names, 2), rng.choice(_NUMBERS), rng.randrange(len(names) - 2)
+    one, other = rng.sample(names, 2)
+    label = rng.choice(_NUMBERS)
+    row = rng.randrange(len(names) - 2)
     questions = [
         (f"What is the {label.lower()} number?", numbers[label]),
         (f"What is the unit price of {one}?", _money(price[one])),

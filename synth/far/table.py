@@ -8,11 +8,16 @@ from synth.far import HEIGHT, INK, PRINT, RULE, Page
 _TITLES = ("Rainfall in millimetres", "Pupils enrolled", "Homes completed", "Library members")
 _DISTRICTS = """Ashby Ashford Barton Burton Calder Colby Dalton Denton Elmley Farley Harlow Henley Kelby Langley Marlow
     Milton Norton Oakley Radley Selby Walton Weston""".split()
-_LEFT, _RIGHT, _TOP, _ROW = 0.08, WIDE - 0.08, 0.14, 0.043
+_LEFT = 0.08
+_RIGHT = WIDE - 0.08
+_TOP = 0.14
+_ROW = 0.043
 
 
 def draw(rng: Random) -> Page:
-    districts, first, least = rng.sample(_DISTRICTS, 18), rng.randint(2005, 2016), rng.randrange(300, 850)
+    districts = rng.sample(_DISTRICTS, 18)
+    first = rng.randint(2005, 2016)
+    least = rng.randrange(300, 850)
     years = range(first, first + 8)
     cells = {year: dict(zip(districts, rng.sample(range(least, least + 120), len(districts)))) for year in years}
 
@@ -29,7 +34,8 @@ def draw(rng: Random) -> Page:
         canvas.line([(_LEFT, y + _ROW / 2), (_RIGHT, y + _ROW / 2)], 0.001, RULE)
 
     year, other_year = rng.sample(years, 2)
-    that_year, name = cells[year], rng.choice(districts)
+    that_year = cells[year]
+    name = rng.choice(districts)
     low, high = sorted(rng.sample(districts, 2), key=that_year.__getitem__)
     questions = [
         (f"What is the value for {name} in {year}?", that_year[name]),

@@ -132,7 +132,8 @@ def clock_contradicts(reasoning: str, answer: str) -> bool:
 
 def _passages(text: str) -> Iterator[tuple[str, str]]:
     """Each hand that is named, with what follows until the next. The name is empty where it is unclear."""
-    hand, start = "", 0
+    hand = ""
+    start = 0
     for match in _HAND.finditer(text):
         before = text[max(0, match.start() - 20) : match.start()]
         if _AS_A_LANDMARK.search(before) and not re.search("(?:tip|position) of|(?:start|begin)", before):
@@ -172,7 +173,8 @@ def _misplaces(hand: str, passage: str, values: dict[str, int]) -> bool:
 
 def _span(claim: re.Match[str], numbers: list[int], hand: str, scale: int) -> tuple[float, float]:
     """The stretch of the dial that a claim allows, in ticks, if its numbers count `scale` ticks each."""
-    at, end = scale * min(numbers), scale * max(numbers)
+    at = scale * min(numbers)
+    end = scale * max(numbers)
 
     # Between two numbers, the short way round.
     if len(numbers) == 2:
