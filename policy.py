@@ -23,7 +23,7 @@ from engine import lora, samples
 from engine.batch import Batch, prefill
 from engine.model import Model
 from engine.refill import Refill
-from wording.chat import Prompt, Response
+from wording.chat import Ids, Prompt, Response
 
 
 class Policy(Model):
@@ -109,7 +109,7 @@ class Policy(Model):
 
     # Scoring: log π(y | x), in two halves, since the logits of a whole batch would not fit in memory
 
-    def hidden(self, prompts: Sequence[Prompt], responses: Sequence[Sequence[int]], max_pixels: int = 0) -> Tensor:
+    def hidden(self, prompts: Sequence[Prompt], responses: Sequence[Ids], max_pixels: int = 0) -> Tensor:
         """The states that predict the responses' tokens, one response after another: (tokens, hidden)."""
         self.match_mode()
         inputs = self.inputs(prompts, responses, max_pixels)

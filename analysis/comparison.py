@@ -11,6 +11,7 @@ from analysis import figures, report, results, tables, tradeoff
 from analysis.arms import Arm, group_by_seed, mismatches
 from analysis.curves import at_equal_accuracy
 from analysis.inside import look_inside
+from analysis.tables import Cells
 from records import Row
 from terminal import say, show_table
 
@@ -92,7 +93,7 @@ def _side_by_side(arms: Sequence[Arm], prompts_of: Callable[[Path], list[Row]]) 
     return report.some(questions, lambda answers: (answers[0][0].config["model_key"], answers[0][1]["task"]), 4)
 
 
-def _equal_for_reading(row: Row) -> dict[str, str]:
+def _equal_for_reading(row: Row) -> Cells:
     cells = {"task": row["task"], "accuracy": results.points(row["accuracy"]), "method": row["curve"]}
     return cells | {kind: results.points(row[kind]) for kind in ("forgetting", *results.SIDES)} | {"at": row["at"]}
 

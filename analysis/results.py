@@ -5,6 +5,7 @@ from statistics import fmean, stdev
 from typing import Any
 
 from analysis.arms import Arm
+from analysis.tables import Cells
 from records import Row
 
 SIDES = ("near", "far")
@@ -94,7 +95,7 @@ def points(value: float | None, spread: float | None = None, digits: int = 1) ->
     return text if spread is None else f"{text} ± {spread:.{digits}f}"
 
 
-def for_reading(row: Row, columns: dict[str, str] = LEARNT | MOVED) -> dict[str, str]:
+def for_reading(row: Row, columns: dict[str, str] = LEARNT | MOVED) -> Cells:
     """A result as the terminal and the page show it. Each figure has its interval, unless that has no width."""
     cells = {"task": row["task"], "method": row["arm"] + (" (collapsed)" if row.get("collapsed") else "")}
     for heading, key in columns.items():

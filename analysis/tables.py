@@ -8,8 +8,10 @@ from pathlib import Path
 from records import Row
 from terminal import printable
 
+Cells = dict[str, str]  # a row as text, by column
 
-def as_text(rows: Sequence[Row]) -> list[dict[str, str]]:
+
+def as_text(rows: Sequence[Row]) -> list[Cells]:
     """Every row with every column that some row fills."""
 
     def text(cell: object) -> str:
@@ -36,6 +38,6 @@ def no_markup(text: str) -> str:
     return re.sub(r"[\\`*_|<>\[\]&$~#]", r"\\\g<0>", " ".join(printable(text).split()))
 
 
-def markdown(rows: Sequence[dict[str, str]]) -> str:
+def markdown(rows: Sequence[Cells]) -> str:
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     return "\n".join("| " + " | ".join(map(no_markup, cells)) + " |" for cells in lines)

@@ -11,8 +11,8 @@ from torch import Tensor
 from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer, LinearAttentionLayer
 
 from engine import memory
-from engine.model import PER_TOKEN, Model
-from wording.chat import Prompt
+from engine.model import PER_TOKEN, Model, Tensors
+from wording.chat import Ids, Prompt
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Batch:
                 layer.values = layer.values[:, :, 1 - length :]
         self.cache.reorder_cache(index)
 
-    def tensors(self) -> dict[str, Tensor]:
+    def tensors(self) -> Tensors:
         """For a file. There are none if a layer holds anything but the keys and values of every column."""
         if any(type(layer) is not DynamicLayer for layer in self.cache.layers):
             return {}
@@ -62,7 +62,7 @@ class Batch:
         return {name: tensor.contiguous() for name, tensor in found.items()}
 
 
-def restored(model: Model, tensors: dict[str, Tensor]) -> Batch:
+def restored(model: Model, tensors: Tensors) -> Batch:
     """The batch whose `tensors()` these are."""
     text = model.config.text_config
     cache = transformers.DynamicCache(config=text)
@@ -71,7 +71,7 @@ def restored(model: Model, tensors: dict[str, Tensor]) -> Batch:
     return Batch(tensors["ids"], tensors["mask"], tensors["positions"], cache)
 
 
-def prefill(model: Model, prompts: Sequence[Prompt], max_pixels: int = 0, begun: Sequence[Sequence[int]] = ()) -> Batch:
+def prefill(model: Model, prompts: Sequence[Prompt], max_pixels: int = 0, begun: Sequence[Ids] = ()) -> Batch:
     """`read`, a few prompts at a time, since their activations take far more room than their keys and values."""
     begun = begun or [()] * len(prompts)
     longest = max(model.full_length(prompt, max_pixels) + len(tokens) for prompt, tokens in zip(prompts, begun))
@@ -80,7 +80,7 @@ def prefill(model: Model, prompts: Sequence[Prompt], max_pixels: int = 0, begun:
     return join([read(model, group, max_pixels, tokens) for group, tokens in groups])
 
 
-def read(model: Model, prompts: Sequence[Prompt], max_pixels: int = 0, begun: Sequence[Sequence[int]] = ()) -> Batch:
+def read(model: Model, prompts: Sequence[Prompt], max_pixels: int = 0, begun: Sequence[Ids] = ()) -> Batch:
     """Run the model over the prompts, and over whatever their responses have `begun` with."""
     inputs = model.inputs(prompts, begun, max_pixels, to_continue=True)
     all_but_last = {name: value[..., :-1] if name in PER_TOKEN else value for name, value in inputs.items()}

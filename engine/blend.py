@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from engine.batch import Batch, restored
+from engine.model import Tensors
 from engine.refill import Refill
 from engine.tally import Tally
 from wording.chat import Prompt
@@ -85,14 +86,14 @@ class Blends(Refill):
         joined.twin = super()._joined(batch and batch.twin, self.plain_prompts, rows)
         return joined
 
-    def state(self) -> dict[str, Tensor]:
+    def state(self) -> Tensors:
         state = super().state()
         state["nats"] = torch.tensor([nats for row in self._nats() for nats in row])
         if "live" in state and self.batch and self.batch.twin:
             state |= {f"plain {name}": tensor for name, tensor in self.batch.twin.tensors().items()}
         return state
 
-    def restore(self, state: dict[str, Tensor], tally: Tally) -> None:
+    def restore(self, state: Tensors, tally: Tally) -> None:
         super().restore(state, tally)
         self.nats = [row.tolist() for row in state["nats"].split(state["counts"].tolist())]
         if self.batch:

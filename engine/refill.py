@@ -17,7 +17,7 @@ from torch import Tensor
 
 from engine import memory
 from engine.batch import Batch, join, prefill, read, restored
-from engine.model import NON_FINITE, Model
+from engine.model import NON_FINITE, Model, Tensors
 from engine.tally import Tally
 from terminal import UserError, ran_out
 from wording.chat import Prompt
@@ -200,7 +200,7 @@ class Refill:
 
     # Stopping and going on
 
-    def state(self) -> dict[str, Tensor]:
+    def state(self) -> Tensors:
         """Every token so far. On a CPU the batch too, so that resuming is exact; a GPU's would take gigabytes."""
         state = {
             "tokens": torch.tensor([token for row in self.tokens for token in row], dtype=torch.int32),
@@ -210,7 +210,7 @@ class Refill:
             state |= tensors | {"live": torch.tensor(self.live)}
         return state
 
-    def restore(self, state: dict[str, Tensor], tally: Tally) -> None:
+    def restore(self, state: Tensors, tally: Tally) -> None:
         self.tokens = [row.tolist() for row in state["tokens"].split(state["counts"].tolist())]
         self.tally = tally
         if "live" in state and len(state["live"]) <= (self.model.sizes["sample"] or len(self.tokens)):

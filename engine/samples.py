@@ -18,6 +18,7 @@ import records
 from engine.model import Model
 from engine.refill import Refill
 from engine.tally import Tally
+from records import Row
 from settings import Settings
 from terminal import counter, say
 from wording.chat import Response
@@ -32,7 +33,7 @@ def weights_key(model: Model) -> list[str]:
     return [hashlib.sha256(weight.detach().cpu().numpy().data).hexdigest() for weight in weights]
 
 
-def usual_options(s: Settings) -> records.Row:
+def usual_options(s: Settings) -> Row:
     return {"n": 1, "temperature": s.temperature, "max_new_tokens": s.max_new_tokens, "max_pixels": s.max_pixels}
 
 
@@ -57,7 +58,7 @@ def stored(
         files = model.sample_files(adapter, key)
         progress = _Progress(model, label, files[0].with_suffix(".safetensors") if files else None)
 
-        def sample() -> dict[str, Any]:
+        def sample() -> Row:
             with counter(len(piece) * options["n"], label) as progress.bar:
                 made = generate(piece, int(key[:15], 16), progress=progress, **options)
             failed = [row for row, response in enumerate(made) if response.refused]

@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from engine import memory
 from engine.model import Model
-from wording.chat import Prompt, Response
+from wording.chat import Ids, Prompt, Response
 
 
 class Step:
@@ -34,7 +34,7 @@ class Step:
         return responses
 
     def micro_batches(
-        self, prompts: Sequence[Prompt], responses: Sequence[Sequence[int]], *others: Sequence[Any]
+        self, prompts: Sequence[Prompt], responses: Sequence[Ids], *others: Sequence[Any]
     ) -> Iterator[tuple[Any, ...]]:
         """These lists, cut side by side into pieces that fit in memory. Like lengths go together, to save padding."""
         rows = zip(prompts, responses, *others)
@@ -52,7 +52,7 @@ def in_slices(policy: Model, loss: Callable[..., Tensor], *tensors: Tensor) -> T
     return torch.cat([checkpoint(loss, *piece, use_reentrant=False) for piece in slices])
 
 
-def mean_per_response(values: Tensor, responses: Sequence[Sequence[int]]) -> Tensor:
+def mean_per_response(values: Tensor, responses: Sequence[Ids]) -> Tensor:
     """(tokens,) to (responses,)."""
     pieces = values.split([len(response) for response in responses])
     return torch.stack([piece.mean() for piece in pieces])

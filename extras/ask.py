@@ -22,6 +22,7 @@ from wording.spelling import BOX
 if TYPE_CHECKING:  # torch is imported late, so that --help and mistakes are answered at once
     from policy import Policy
 
+_Asked = dict[str, set[tuple[str, int]]]  # for each task, its questions with their numbers of pictures
 _MAX_QUESTION = 20_000  # characters
 _PICTURES = {"clock": 1, "jigsaw": 4}  # of the tasks whose question is the same for every picture
 _KINDS = {"clock": r"\btime\b", "counting": r"\bhow many\b", "jigsaw": r"\b(belongs?|arrange)\b"}  # of question
@@ -32,9 +33,9 @@ _NEEDS = {
 }
 
 
-def _trained_on(run: Path) -> dict[str, set[tuple[str, int]]]:
+def _trained_on(run: Path) -> _Asked:
     """For each task, the run's distinct questions, each with its number of pictures. OPSD and GRPO keep no targets."""
-    found: dict[str, set[tuple[str, int]]] = {}
+    found: _Asked = {}
     for row in records.read_rows(run / "targets.jsonl"):
         found.setdefault(row["task"], set()).add((row["question"], len(row["images"])))
     return found

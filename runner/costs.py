@@ -5,11 +5,11 @@ import platform
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 import torch
 
 import records
+from records import Row
 
 _SAVE_EVERY = 60  # seconds
 
@@ -35,7 +35,7 @@ class Costs:
             records.write_json(self.path, [self.seconds, self.peak])
             self.saved = now
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> Row:
         """The `machine` of metrics.json. It names no path, host or user."""
         peak = max(self.peak, _peak_bytes(self.device))
         on_card = self.device == "cuda"

@@ -7,6 +7,7 @@ from typing import Any
 
 from terminal import UserError
 
+Reply = tuple[str, bool]  # its text, and whether it ran into the length limit
 REFUSED = "refused by the server"  # when we do not recognise the cause
 _THOUGHTS_BEGIN = re.compile(r"<(?:think|thinking|thought)>|\[THINK\]|◁think▷|<\|channel\|>analysis", re.I)
 _THOUGHTS_END = re.compile(r"</(?:think|thinking|thought)>|\[/THINK\]|◁/think▷|<\|channel\|>final", re.I)
@@ -57,7 +58,7 @@ def failure(error: Any, status: int, headers: Mapping[str, str]) -> Failure:
     return Failure(cause, status, fields.get("param"), float(seconds[0]) if seconds else 0, passing)
 
 
-def read(reply: dict[str, Any]) -> tuple[str, bool]:
+def read(reply: dict[str, Any]) -> Reply:
     """The text of a reply with status 200, and whether it ran into the length limit."""
     choice = (reply.get("choices") or [{}])[0]
     message = choice.get("message") or {}

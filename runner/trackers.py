@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
+from records import Row
 from settings import Settings
 
 
 @contextmanager
-def tracker(s: Settings, out: Path) -> Iterator[Callable[[dict[str, Any], int], None]]:
+def tracker(s: Settings, out: Path) -> Iterator[Callable[[Row, int], None]]:
     """A function that logs a step; to nowhere unless --log-with names a tracker."""
     if not s.log_with:
         yield lambda row, step: None

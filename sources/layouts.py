@@ -18,12 +18,12 @@ from typing import Any
 from records import Row
 from sources.image_cells import find, image_sources
 from sources.public import standard_clocks
-from sources.tables import MAX_ROW, Rows, at, split_of
+from sources.tables import MAX_ROW, Located, Rows, at, split_of
 from tasks import TASKS
 from terminal import UserError, say
 from verifiers import last_box
 from wording import cells, columns
-from wording.answers import EITHER
+from wording.answers import EITHER, Options
 from wording.cells import spelling
 from wording.replies import answer_in
 from wording.spelling import BOX, MAX_BOX, in_digits
@@ -46,7 +46,7 @@ class _Reading:
     roles: list[str | None] = field(default_factory=list)  # of its turns
     system: str = ""
     question: str = ""
-    options: dict[str, str] = field(default_factory=dict)  # by letter
+    options: Options = field(default_factory=dict)
     replies: dict[str, str] = field(default_factory=dict)  # by column
     answer: Any = None
     reference: str = ""
@@ -71,7 +71,7 @@ def plain_rows(
     cache: Path,
     pairs: Sequence[str] = (),
     write: bool = True,
-) -> list[tuple[str, Row]]:
+) -> list[Located]:
     """The plain rows of a source's tables, each given with its path. Says which column was taken for what.
 
     `pairs` are those of --columns, and `write` is as for `image_sources`.
@@ -399,7 +399,7 @@ _WAYS: dict[str, Callable[..., str | None]] = {
 }
 
 
-def _letter_answers(rows: Sequence[tuple[str, Row]], task: str, column: str) -> None:
+def _letter_answers(rows: Sequence[Located], task: str, column: str) -> None:
     """Turn each answer into its option's letter, in the way that fits the most rows. Warns if another fits too.
 
     `column` is the first that was taken for options.

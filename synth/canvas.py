@@ -9,7 +9,8 @@ from typing import cast
 
 from PIL import Image, ImageDraw, ImageFont
 
-Colour = str | tuple[int, ...]
+Rgb = tuple[int, ...]
+Colour = str | Rgb
 Point = tuple[float, float]
 WIDE = 4 / 3  # the width of everything but a clock
 COLOURS = {
@@ -69,8 +70,8 @@ class Canvas:
         turns += 1 / 8 if kind == "square" else 0
         self.polygon([polar(x, y, radius * r, turns + i / len(corners)) for i, r in enumerate(corners)], colour)
 
-    def colour_at(self, x: float, y: float) -> tuple[int, ...]:
-        return cast(tuple[int, ...], self.image.getpixel((int(x * self.unit), int(y * self.unit))))
+    def colour_at(self, x: float, y: float) -> Rgb:
+        return cast(Rgb, self.image.getpixel((int(x * self.unit), int(y * self.unit))))
 
     def picture(self) -> Image.Image:
         return self.image.reduce(self.zoom)

@@ -12,6 +12,7 @@ from synth.canvas import COLOUR_NAMES, COLOURS, SHAPES, WIDE, Canvas, Point
 from synth.derivation import indefinite
 from wording.templates import question
 
+_Kind = tuple[str, str]  # a colour and a shape
 PLACES = (
     "top left", "top centre", "top right",
     "middle left", "centre", "middle right",
@@ -19,7 +20,7 @@ PLACES = (
 )  # fmt: skip
 
 
-def scatter(rng: Random, kinds: Sequence[tuple[str, str]], radius: float, height: int) -> tuple[Image, list[Point]]:
+def scatter(rng: Random, kinds: Sequence[_Kind], radius: float, height: int) -> tuple[Image, list[Point]]:
     """One shape for each (colour, shape), none hiding another. The centres are in shares of width and height."""
     canvas = Canvas(height, (rng.randint(235, 255),) * 3)
     centres: list[Point] = []
@@ -93,7 +94,7 @@ def _edge(centre: Point) -> str:
     return f"close to the {side} edge" if gap < 0.1 else ""
 
 
-def _neighbour(centre: Point, others: Sequence[tuple[tuple[str, str], Point]], reach: float) -> str:
+def _neighbour(centre: Point, others: Sequence[tuple[_Kind, Point]], reach: float) -> str:
     """Where a shape stands from the nearest of the `others`, if one is within reach."""
     offsets = [(WIDE * (centre[0] - x), centre[1] - y, kind) for kind, (x, y) in others]
     dx, dy, (colour, shape) = min(offsets, key=lambda offset: math.hypot(*offset[:2]))

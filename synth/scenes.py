@@ -10,7 +10,7 @@ from random import Random
 
 from PIL.Image import Image
 
-from synth.canvas import COLOURS, WIDE, Canvas, Colour, prop
+from synth.canvas import COLOURS, WIDE, Canvas, Colour, Rgb, prop
 
 SKIES = [  # at the top, at the horizon
     ((70, 140, 230), (190, 225, 250)),
@@ -79,11 +79,11 @@ def tower(canvas: Canvas, colour: Colour) -> None:
         canvas.box(-0.4, band / 2, 0.4, (band + 1) / 2, colour if band % 2 else "white")
 
 
-def _near(rng: Random, colour: tuple[int, ...]) -> tuple[int, ...]:
+def _near(rng: Random, colour: Rgb) -> Rgb:
     return tuple(min(255, max(0, value + rng.randint(-15, 15))) for value in colour)
 
 
-def sky(rng: Random, height: int, colours: Sequence[tuple[int, ...]]) -> Canvas:
+def sky(rng: Random, height: int, colours: Sequence[Rgb]) -> Canvas:
     """A new canvas that fades from about the first colour, at the top, to about the second, at the horizon."""
     high, low = (_near(rng, colour) for colour in colours)
     canvas = Canvas(height, low)
@@ -92,7 +92,7 @@ def sky(rng: Random, height: int, colours: Sequence[tuple[int, ...]]) -> Canvas:
     return canvas
 
 
-def hills(rng: Random, canvas: Canvas, colour: tuple[int, ...]) -> None:
+def hills(rng: Random, canvas: Canvas, colour: Rgb) -> None:
     """Two sloping ridges. The further one is the horizon, halfway up."""
     ground = _near(rng, colour)
     for level, shade in ((0.5, 1.0), (rng.uniform(0.68, 0.85), 0.85)):

@@ -5,6 +5,7 @@ import re
 from wording.quantities import formula, shortest_decimal, split_unit, value_of
 from wording.spelling import plain
 
+Options = dict[str, str]  # of a multiple choice: their texts, by letter
 EITHER = "<OR>"  # between the accepted answers of one question, as MM-Vet writes them
 _MAX_QUESTION = 20_000  # characters searched for options, from the end
 _PREAMBLE = re.compile(r"(?i)^\**(?:the )?(?:final |correct )?(?:answer|option|choice)(?: is:?|:)\** +")
@@ -124,7 +125,7 @@ def _squeezed(text: str) -> str:
 # Multiple choice
 
 
-def options_of(question: str) -> dict[str, str]:
+def options_of(question: str) -> Options:
     """The options that a question lists, by letter: on lines of their own if there are such, else within a line."""
     for start in (r"(?m)^[ \t*-]{0,8}", r"(?<![\w(])"):
         found = [
@@ -137,9 +138,9 @@ def options_of(question: str) -> dict[str, str]:
     return {}
 
 
-def _run_of_options(parts: list[str]) -> dict[str, str]:
+def _run_of_options(parts: list[str]) -> Options:
     """The last run of A, B, C... in a question that is split at its markers. Each has its first line."""
-    runs: list[dict[str, str]] = [{}]
+    runs: list[Options] = [{}]
     for letter, text in zip(map(str.lower, parts[1::2]), parts[2::2]):
         if letter == "a":
             runs.append({})
@@ -149,7 +150,7 @@ def _run_of_options(parts: list[str]) -> dict[str, str]:
     return next((run for run in reversed(runs) if len(run) > 1), {})
 
 
-def _picked(text: str, options: dict[str, str]) -> str:
+def _picked(text: str, options: Options) -> str:
     """The letters of the options that a text picks. Empty if any part of it is unclear."""
     if letters := _option(text, options) or _letters(text, options):
         return letters
@@ -157,7 +158,7 @@ def _picked(text: str, options: dict[str, str]) -> str:
     return "".join(parts) if all(parts) else ""
 
 
-def _letters(text: str, options: dict[str, str]) -> str:
+def _letters(text: str, options: Options) -> str:
     """The letters of a text that holds nothing else: "A, C", "AC" or "C and A"."""
     runs = re.split(r"\band\b|^options? |[ ,;&、和()\[\]']", _spelt(text))
     letters = "".join(runs)
@@ -169,7 +170,7 @@ def _letters(text: str, options: dict[str, str]) -> str:
     return letters if in_order and (len(letters) == 1 or not text.islower()) else ""
 
 
-def _option(text: str, options: dict[str, str]) -> str:
+def _option(text: str, options: Options) -> str:
     """The letter of the one option that a text picks, by its letter, its wording or both."""
     if lettered := _LETTERED.fullmatch(_spelt(text)):
         letter = lettered[1]
@@ -191,7 +192,7 @@ def _option(text: str, options: dict[str, str]) -> str:
     return _worded(text, options)
 
 
-def _worded(text: str, options: dict[str, str]) -> str:
+def _worded(text: str, options: Options) -> str:
     """The letter of the only option with this wording. "5" picks neither of "5 cm" and "5 m"."""
     exact = [letter for letter in options if options[letter] == text.strip()]
     alike = [letter for letter in options if _same(_spelt(text), _spelt(options[letter]))]

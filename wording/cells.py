@@ -11,6 +11,7 @@ from itertools import combinations, count
 from typing import Any
 
 from terminal import UserError
+from wording.answers import Options
 from wording.columns import ROLES, keyword
 from wording.spelling import BOX
 
@@ -170,18 +171,18 @@ def split_options(text: str) -> list[str]:
     return [text]
 
 
-def by_letter(answer: str, options: dict[str, str]) -> str | None:
+def by_letter(answer: str, options: Options) -> str | None:
     letter, rest = leading_letter(answer)
     return letter if letter in options and rest.rstrip(".") in ("", options[letter].rstrip(".")) else None
 
 
-def by_text(answer: str, options: dict[str, str]) -> str | None:
+def by_text(answer: str, options: Options) -> str | None:
     exact = (letter for letter, text in options.items() if text == answer)
     loose = (letter for letter, text in options.items() if text.lower().rstrip(".") == answer.lower().rstrip("."))
     return next(exact, None) or next(loose, None)
 
 
-def by_index(answer: str, options: dict[str, str], start: int = 0) -> str | None:
+def by_index(answer: str, options: Options, start: int = 0) -> str | None:
     index = re.fullmatch(r"(\d\d?)(?:[.,]0+)?", answer)
     letter = chr(ord("A") + int(index[1]) - start) if index else None
     return letter if letter in options else None

@@ -45,6 +45,7 @@ class Prompt:
         return [{"role": role, "content": content} for role, content in zip(cycle(("user", "assistant")), contents)]
 
 
+Ids = Sequence[int]  # a response as tokens
 Pair = tuple[Prompt, str]  # a prompt, and a response to it
 
 

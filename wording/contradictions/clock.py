@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from wording.prose import any_of, prose, sentences, without_roman_numerals
 from wording.spelling import in_digits
 
+_Values = dict[str, int]  # the answer's hour, minute and second
 _UNITS = ("hour", "minute", "second")
 
 # A hand goes by the first of these that fits: "the long red hand" is the second hand.
@@ -146,7 +147,7 @@ def _passages(text: str) -> Iterator[tuple[str, str]]:
     yield hand, text[start:]
 
 
-def _misplaces(hand: str, passage: str, values: dict[str, int]) -> bool:
+def _misplaces(hand: str, passage: str, values: _Values) -> bool:
     """Whether the first place given for the hand is wrong, be its numbers numerals or ticks."""
     passage = _TIME.sub("", passage[:200]).split(". ")[0]  # a later sentence may be about something else
     claim = _POSITION.search(passage)
@@ -200,7 +201,7 @@ def _span(claim: re.Match[str], numbers: list[int], hand: str, scale: int) -> tu
     return at - before, at + after
 
 
-def _misreads(hand: str, passage: str, values: dict[str, int]) -> bool:
+def _misreads(hand: str, passage: str, values: _Values) -> bool:
     """Whether it gives a wrong number of hours, minutes or seconds, other than as a step towards the right one."""
     claims = [(m["of"] or m["unit"], int(m["amount"] or m["value"])) for m in _VALUE.finditer(passage)]
     claims += [(hand, int(number)) for number in _READS_AS.findall(passage)[-1:]]
@@ -222,7 +223,7 @@ def _misreads(hand: str, passage: str, values: dict[str, int]) -> bool:
     return False
 
 
-def _misstates_the_time(text: str, values: dict[str, int]) -> bool:
+def _misstates_the_time(text: str, values: _Values) -> bool:
     """Whether it names another time. A rough one, as in "past 3:00" or "about 3:30", is a landmark."""
     for sentence in sentences(text):
         is_rough = _OFFSET.search(sentence) or re.search(rf"\b{_NEAR}\b", sentence)
