@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from more_itertools import flatten
 from torch import Tensor
 
 from engine.batch import Batch, restored
@@ -88,7 +89,7 @@ class Blends(Refill):
 
     def state(self) -> Tensors:
         state = super().state()
-        state["nats"] = torch.tensor([nats for row in self._nats() for nats in row])
+        state["nats"] = torch.tensor(list(flatten(self._nats())))
         if "live" in state and self.batch and self.batch.twin:
             state |= {f"plain {name}": tensor for name, tensor in self.batch.twin.tensors().items()}
         return state

@@ -13,6 +13,7 @@ from itertools import islice
 from typing import Any
 
 import torch
+from more_itertools import flatten, takewhile_inclusive
 from torch import Tensor
 
 from engine import memory
@@ -54,7 +55,6 @@ class Refill:
         self.tokens: list[list[int]] = [[] for _ in range(len(self.prompts) * self.n)]  # of each row, so far
         self.live: list[int] = []  # the rows that are in the batch, in its order
         self.batch: Batch | None = None
-        self.waiting: deque[int] = deque()
         self.tally = Tally()
         self.patience = _PATIENCE
         self.calm = 0  # bursts since the batch last changed its size
@@ -91,12 +91,11 @@ class Refill:
         """The longest prompts go first: neighbours then need little padding, and a lack of memory shows at once."""
         live = set(self.live)
         rows = [row for row in range(len(self.tokens)) if row not in live and not self.finished(row)]
-        self.waiting = deque(sorted(rows, key=lambda row: -self.lengths[row // self.n]))
-        self.tally.responses = len(self.tokens) - len(rows) - len(live)
+        self.waiting: deque[int] = deque(sorted(rows, key=lambda row: -self.lengths[row // self.n]))
 
     def row_bytes(self) -> int:
         """All rows are as wide as the widest, which may run to the length limit."""
-        rows = [*self.live, self.waiting[0]] if self.waiting else self.live
+        rows = [*self.live, *islice(self.waiting, 1)]
         return self.model.row_bytes(max(self.lengths[row // self.n] for row in rows) + self.limit)
 
     def room(self) -> int:
@@ -155,18 +154,17 @@ class Refill:
         self.tally.room = max(self.tally.room, size)
 
         for row, tokens in zip(self.live, new.tolist()):
-            end = next((i + 1 for i, token in enumerate(tokens) if token in self.model.ends), len(tokens))
-            self.tokens[row] += tokens[:end]
-            self.tally.tokens += end
+            kept = list(takewhile_inclusive(lambda token: token not in self.model.ends, tokens))
+            self.tokens[row] += kept
+            self.tally.tokens += len(kept)
 
         # A row that is not finite is dropped. When many are, the fault is the model's.
-        if (new == self.model.ends[0]).any():
-            failed = {row // self.n for row, tokens in enumerate(self.tokens) if tokens[-1:] == self.model.ends[:1]}
-            if len(failed) > max(2, len(self.prompts) / 10):
-                raise UserError(f"the model's output is not finite for {len(failed)} prompts. {NON_FINITE}")
+        failed = {row // self.n for row, tokens in enumerate(self.tokens) if tokens[-1:] == self.model.ends[:1]}
+        if len(failed) > max(2, len(self.prompts) / 10):
+            raise UserError(f"the model's output is not finite for {len(failed)} prompts. {NON_FINITE}")
 
         staying = [place for place, row in enumerate(self.live) if not self.finished(row)]
-        self.tally.responses += len(self.live) - len(staying)
+        self.tally.responses = len(self.tokens) - len(self.waiting) - len(staying)
         if staying:
             self.batch.extend(new)
             self.batch.select(staying, self.refills)
@@ -181,7 +179,7 @@ class Refill:
         self.live = []
         self.line_up()
         self.model.sampling_limit = memory.halved(in_use)
-        self.patience = 2 * self.patience
+        self.patience *= 2
         self.calm = 0
 
     def _grow(self) -> None:
@@ -203,7 +201,7 @@ class Refill:
     def state(self) -> Tensors:
         """Every token so far. On a CPU the batch too, so that resuming is exact; a GPU's would take gigabytes."""
         state = {
-            "tokens": torch.tensor([token for row in self.tokens for token in row], dtype=torch.int32),
+            "tokens": torch.tensor(list(flatten(self.tokens)), dtype=torch.int32),
             "counts": torch.tensor([len(row) for row in self.tokens]),
         }
         if self.batch and self.model.device == "cpu" and (tensors := self.batch.tensors()):

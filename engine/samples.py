@@ -56,7 +56,7 @@ def stored(
     for piece in filter(None, pieces):
         key = records.digest(list(piece), options, label, seed)
         files = model.sample_files(adapter, key)
-        progress = _Progress(model, label, files[0].with_suffix(".safetensors") if files else None)
+        progress = _Progress(model, files[0].with_suffix(".safetensors") if files else None)
 
         def sample() -> Row:
             with counter(len(piece) * options["n"], label) as progress.bar:
@@ -80,11 +80,11 @@ def stored(
 class _Progress:
     """Follows one call of the sampler: counts its responses as they finish, and saves how far it has come."""
 
-    def __init__(self, model: Model, label: str, path: Path | None) -> None:
+    def __init__(self, model: Model, path: Path | None) -> None:
         self.model = model
         self.path = path
         self.saved = time.monotonic()
-        self.tally = Tally(label)
+        self.tally = Tally()
         self.bar: Any = None
 
     def resume(self, refill: Refill) -> None:
