@@ -94,19 +94,20 @@ def join(parts: Sequence[Batch]) -> Batch:
         return parts[0]
     length = max(part.ids.shape[1] for part in parts)
 
-    for first, *others in zip(*(part.cache.layers for part in parts)):
-        layers = [first, *others]
+    for layers in zip(*(part.cache.layers for part in parts)):
+        first = layers[0]
         _count(first, length - 1)
         if isinstance(first, DynamicLayer):  # keys and values
             first.keys = _stacked([layer.keys for layer in layers], columns=-2)
             first.values = _stacked([layer.values for layer in layers], columns=-2)
-            for layer in others:
+            for layer in layers[1:]:
                 layer.keys = layer.values = None
         if isinstance(first, LinearAttentionLayer):  # recurrent states, which have rows and no columns
             for name in ("conv_states", "recurrent_states"):
                 states = [getattr(layer, name) for layer in layers]
-                for key in (key for key, state in states[0].items() if state is not None):
-                    states[0][key] = torch.cat([state[key] for state in states])
+                for key in states[0]:
+                    if states[0][key] is not None:
+                        states[0][key] = torch.cat([state[key] for state in states])
 
     ids = _stacked([part.ids for part in parts])
     mask = _stacked([part.mask for part in parts])

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import TemplateError
+from more_itertools import always_iterable
 
 import records
 from terminal import UserError
-from wording.chat import Prompt, inert
+from wording.chat import Conversation, Prompt, inert
 
 
 class Chat:
@@ -22,10 +23,9 @@ class Chat:
         self._markers = re.compile("|".join(map(re.escape, self.controls.values())))
 
         # Write out a finished conversation, and see what stands before and after the reply.
-        question = Prompt((), "?").messages()
-        reply = {"role": "assistant", "content": [{"type": "text", "text": "REPLY"}]}
-        before, _, after = self._written([*question, reply], to_answer=False).partition("REPLY")
-        self._opening = self._written(question)
+        finished = Conversation((), "REPLY", earlier=("?",)).messages()
+        before, _, after = self._written(finished, to_answer=False).partition("REPLY")
+        self._opening = self._written(finished[:1])
         if self._written(Prompt((Path(),), "?").messages()) == self._opening:
             raise UserError(f"the chat template in {folder} has no place for a picture. Use the model's own template.")
         self._lead = before.removeprefix(self._opening) if before.startswith(self._opening) else ""  # SmolVLM: a space
@@ -34,15 +34,16 @@ class Chat:
         # The model is taught the first of its stop tokens, and batches are padded with the last.
         file = folder / "generation_config.json"
         listed = records.read_json(file).get("eos_token_id") if file.exists() else None
-        listed = listed if isinstance(listed, list) else [listed]
-        stops = [*closing, *listed, tokenizer.eos_token_id, tokenizer.pad_token_id]
+        stops = [*closing, *always_iterable(listed), tokenizer.eos_token_id, tokenizer.pad_token_id]
         self.stops: list[int] = list(dict.fromkeys(i for i in stops if i is not None))
 
     def text(self, prompt: Prompt) -> str:
         """The prompt in the chat template, up to where the reply begins."""
         messages = prompt.messages()
-        for item in (item for message in messages for item in message["content"] if "text" in item):
-            item["text"] = self._inert(item["text"])
+        for message in messages:
+            for item in message["content"]:
+                if "text" in item:
+                    item["text"] = self._inert(item["text"])
         return self._written(messages)
 
     def tokens(self, response: str) -> list[int]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from engine import batch, pictures
 from terminal import UserError, ran_out, say
-from wording.chat import Prompt
+from wording.chat import Conversation, Prompt
 
 _REPLY = "It is a black and white shape."
 _CAP = 128 * 128  # pixels
@@ -48,8 +48,8 @@ def can_refill(policy: Any) -> bool:
 
 def _plain(policy: Any, prompt: Prompt, length: int) -> Tensor:
     """One whole conversation, encoded and scored by transformers alone."""
-    messages = prompt.messages(lambda image: {"type": "image", "image": image})
-    messages.append({"role": "assistant", "content": [{"type": "text", "text": _REPLY}]})
+    finished = Conversation(prompt.images, _REPLY, earlier=prompt.turns)
+    messages = finished.messages(lambda image: {"type": "image", "image": image})
     options = pictures.sizing(policy.processor, policy.config, _CAP)
     inputs = policy.processor.apply_chat_template(
         messages, tokenize=True, return_dict=True, return_tensors="pt", processor_kwargs=options

@@ -32,8 +32,9 @@ def for_sampling(model: "Model") -> Iterator[None]:
     with torch.no_grad(), model.base(model.is_base()):
         try:
             with must_fit("the adapter's copy for sampling"):
-                for layer in (layer for layer in usual if not layer.disable_adapters):
-                    layer.forward = _two_products(layer, cast_to=model.dtype)
+                for layer in usual:
+                    if not layer.disable_adapters:
+                        layer.forward = _two_products(layer, cast_to=model.dtype)
             yield
         finally:
             for layer, forward in usual.items():
