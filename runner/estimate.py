@@ -78,7 +78,7 @@ class Estimate:
 
     def measuring(self, retention: Tally, examples: Sequence[Example]) -> None:
         run = self.run
-        s = self.run.settings
+        s = run.settings
         answered = max(1, retention.responses)
         times = len(run.dataset.questions) / answered
         open_tokens = len(run.dataset.open_questions) * measure.OPEN_TOKENS / 2
