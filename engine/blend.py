@@ -37,6 +37,10 @@ class Blends(Refill):
         self.plain_length = max(policy.full_length(prompt, self.max_pixels) for prompt in self.plain_prompts)
         self.nats: list[list[float]] = [[] for _ in self.tokens]  # each token's surprise, given the plain prompt
 
+    @property
+    def plain(self) -> Batch | None:
+        return self.batch and self.batch.twin
+
     def _decode(self, decode: Callable, batch: Batch, temperature: float, limit: int, pause: Callable) -> Tensor:
         plain = batch.twin
         assert plain
@@ -90,8 +94,8 @@ class Blends(Refill):
     def state(self) -> Tensors:
         state = super().state()
         state["nats"] = torch.tensor(list(flatten(self._nats())))
-        if "live" in state and self.batch and self.batch.twin:
-            state |= {f"plain {name}": tensor for name, tensor in self.batch.twin.tensors().items()}
+        if self.plain and "live" in state:
+            state |= {f"plain {name}": tensor for name, tensor in self.plain.tensors().items()}
         return state
 
     def restore(self, state: Tensors, tally: Tally) -> None:
