@@ -4,12 +4,12 @@ The rest of the product reaches this folder only through the functions in this f
 Importing it also lets each module offer the released names that have left it, so no module has to mention them.
 """
 
-import importlib
 import sys
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from importlib.machinery import PathFinder
 from operator import attrgetter
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 # Stored runs
@@ -26,19 +26,21 @@ EARLIER_DEFAULTS[1] = EARLIER_DEFAULTS[2] | dict(
 
 def completed(config: dict[str, Any]) -> dict[str, Any]:
     """A stored run's config. A setting that it lacks has its default, unless that format did otherwise."""
-    missing = asdict(_find("settings", "Settings")()) | EARLIER_DEFAULTS.get(config.get("format", 0), {})
+    missing = asdict(resolve_name("settings:Settings")()) | EARLIER_DEFAULTS.get(config.get("format", 0), {})
     return {name: list(value) if isinstance(value, tuple) else value for name, value in missing.items()} | config
 
 
 def policy_for(s: Any, *folders: Any) -> Any:
     """A policy that samples, and finds its stored samples, as the run's format did."""
-    return _find("legacy.sampling", "policy_for")(s, *folders)
+    return resolve_name("legacy.sampling:policy_for")(s, *folders)
 
 
 def may_have_misread(s: Any, out: Path | None = None) -> bool:
     """Whether a stored run's table may now give other examples, or none, because its release read it wrongly."""
-    if s.format <= 2 or not (s.data and out and (config := out / "config.json").exists()):
-        return bool(s.data) and s.format <= 2
+    if s.data and s.format <= 2:
+        return True
+    if not (s.data and out and (config := out / "config.json").exists()):
+        return False
 
     # So may that of a run from before the code had a key, if it is the reading that has changed and not the table.
     files = [path for source in s.data for path in (source, *source.rglob("*")) if path.is_file()]
@@ -48,17 +50,17 @@ def may_have_misread(s: Any, out: Path | None = None) -> bool:
 
 def read_anew(s: Any, out: Path) -> bool:
     """Whether a stored run goes on although its data has changed."""
-    return may_have_misread(s, out) and _find("legacy.run", "start_again")(out)
+    return may_have_misread(s, out) and resolve_name("legacy.run:start_again")(out)
 
 
 def first_format(name: str) -> Any:
     """A function with which format 1 read tables and photos."""
-    return _find("legacy.examples", name)
+    return resolve_name(f"legacy.examples:{name}")
 
 
 def loss_by_method(method: str) -> Any:
     """The loss of a `Trainer` that was given none, if it is not cross-entropy."""
-    return _find("legacy.terms", "LOSSES").get(method)
+    return resolve_name("legacy.terms:LOSSES").get(method)
 
 
 def method_defaults(s: Any) -> Any:
@@ -70,25 +72,20 @@ def method_defaults(s: Any) -> Any:
 
 def about_method(method: str) -> dict[str, Any]:
     """What metrics.json now says of a method, for a run that does not say it."""
-    return _find("legacy.methods", "about")(method)
+    return resolve_name("legacy.methods:about")(method)
 
 
 # Released names
 
 
-def _find(module: str, name: str) -> Any:
-    return getattr(importlib.import_module(module), name)
-
-
+@dataclass
 class _Member:
     """A released method or property of a class, which is loaded from its new home when it is first used."""
 
-    def __init__(self, home: str, name: str) -> None:
-        self.home = home
-        self.name = name
+    address: str  # MODULE:NAME
 
     def __get__(self, instance: Any, owner: Any) -> Any:
-        return _find(self.home, self.name).__get__(instance, owner)
+        return resolve_name(self.address).__get__(instance, owner)
 
 
 def moved(module: str, homes: dict[str, str]) -> None:
@@ -98,19 +95,21 @@ def moved(module: str, homes: dict[str, str]) -> None:
     home is "self", it is another attribute of the same object.
     """
     names = vars(sys.modules[module])
-    home_of = {}
-    for home, entry in ((home, entry) for home, entries in homes.items() for entry in entries.split()):
-        old, _, new = entry.partition("=")
-        owner, _, name = old.rpartition(".")
-        if owner:
-            setattr(names[owner], name, property(attrgetter(new)) if home == "self" else _Member(home, new or name))
-        else:
-            home_of[name] = home, new or name
+    addresses = {}
+    for home, entries in homes.items():
+        for entry in entries.split():
+            old, _, new = entry.partition("=")
+            owner, _, name = old.rpartition(".")
+            address = f"{home}:{new or name}"
+            if owner:
+                setattr(names[owner], name, property(attrgetter(new)) if home == "self" else _Member(address))
+            else:
+                addresses[name] = address
 
     def find(name: str) -> Any:
-        if name not in home_of:
+        if name not in addresses:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        return _find(*home_of[name])
+        return resolve_name(addresses[name])
 
     names["__getattr__"] = find
 
