@@ -80,13 +80,14 @@ def _read(s: Settings, task: str, source: Path, limit: int, links: Links, sample
         with suppress(UserError):
             if not example.images:
                 verdict = _verdict(row, links.cache)
-                if cache_is_there and (not verdict.exists() or records.read_json(verdict)):
+                if not cache_is_there:
+                    path = links.fetch(str(row.get("image_url")), row.get("image_sha256"))
+                elif verdict.exists() and not records.read_json(verdict):
+                    path = verdict.with_suffix("")
+                else:
                     continue
-                path = verdict.with_suffix("")
-                path = path if cache_is_there else links.fetch(str(row.get("image_url")), row.get("image_sha256"))
                 example = replace(example, images=(path,))
-            example, keys = complete(example, row, links.cache)
-            usable.append((example, list(keys)))
+            usable.append(complete(example, row, links.cache))
     if not usable:
         raise UserError(f"{source} has no usable {task} row.")
     return usable
@@ -112,7 +113,7 @@ def _texts(row: Row, task: str) -> tuple[str, str, str]:
     return asked, answer, str(row.get("reference") or "")
 
 
-def complete(example: Example, row: Row, cache: Path) -> tuple[Example, list[str]]:
+def complete(example: Example, row: Row, cache: Path) -> Keyed:
     """With its images fetched and opened, and a reference where the task can supply one. Also keys for its pictures."""
     paths = example.images or (download(str(row["image_url"]), row.get("image_sha256"), cache),)
     images = [open_as_released(path) for path in paths]

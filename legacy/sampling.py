@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from more_itertools import repeat_each
 
 import records
 from engine.memory import batches
@@ -50,17 +52,17 @@ class _Chunked(_Shared):
         return responses
 
     def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
-        lengths = [self.length(prompt) for prompt in prompts]
-        order = sorted(range(len(prompts) * n), key=lambda row: -lengths[row // n])
+        longest_first = sorted(range(len(prompts)), key=lambda i: -self.length(prompts[i]))
+        order = list(repeat_each(longest_first, n))  # the number of each row's prompt
 
         def in_batches_of(size: int) -> list[Response]:
             torch.manual_seed(seed)
-            responses: dict[int, Response] = {}
+            responses = []
             for rows in batches(order, size // n * n or size):
-                distinct = list(dict.fromkeys(row // n for row in rows))
-                copies = [distinct.index(row // n) for row in rows]
-                responses.update(zip(rows, self.continue_batch([prompts[i] for i in distinct], copies, **options)))
-            return [responses[row] for row in sorted(responses)]
+                distinct = list(dict.fromkeys(rows))
+                copies = [distinct.index(i) for i in rows]
+                responses += self.continue_batch([prompts[i] for i in distinct], copies, **options)
+            return [responses[row] for row in np.argsort(order, kind="stable")]
 
         self.model.eval()
         with torch.no_grad(), self.base(self.is_base()):

@@ -1,6 +1,6 @@
 """Which rows are trained on and which are held out. A picture, or a copy of it, belongs on one side."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from more_itertools import map_reduce
@@ -10,7 +10,7 @@ from sources.images import Look
 from tasks import Example, Split
 from terminal import UserError, say
 
-Keyed = tuple[Example, list[str | Look]]  # rows that share a key stay together; a Look is shared with its copies
+Keyed = tuple[Example, Sequence[str | Look]]  # rows that share a key stay together; a Look is shared with its copies
 
 
 def split(keyed: Sequence[Keyed], n: int, eval_n: int) -> Split:
@@ -26,7 +26,7 @@ def split(keyed: Sequence[Keyed], n: int, eval_n: int) -> Split:
     # Rows of several pictures may be chained, each sharing one with the next. Then only equal sets can.
     if len(groups) < 2:
         sets = [sorted(key.digest for key in keys if isinstance(key, Look)) for _, keys in keyed]
-        groups = _groups([(example, [str(digests)]) for (example, _), digests in zip(keyed, sets)], copies=False)
+        groups = list(map_reduce(range(len(keyed)), lambda row: tuple(sets[row])).values())
     if len(groups) < 2:
         raise UserError("all rows share one image, so none can be held out. Give at least two.")
 
@@ -71,14 +71,13 @@ def _groups(keyed: Sequence[Keyed], copies: bool) -> list[list[int]]:
     return list(map_reduce(range(len(names)), lambda row: leader[names[row][0]]).values())
 
 
-def _copies(looks: Sequence[Look]) -> list[tuple[str, str]]:
+def _copies(looks: Sequence[Look]) -> Iterator[tuple[str, str]]:
     """Each picture with its nearest earlier one, if their thumbnails nowhere differ by an eighth of the contrast."""
     if not looks:
-        return []
+        return
     thumbnails = np.array([np.frombuffer(look.thumbnail, np.uint8) for look in looks], np.float32)
     centred = thumbnails - thumbnails.mean(0)  # which keeps the squares small enough for float32
     squares = (centred**2).sum(1)
-    pairs = []
     for start in range(1, len(looks), 256):
         stop = start + 256
         distances = squares[:stop] - 2 * centred[start:stop] @ centred[:stop].T  # less a constant in each row
@@ -87,5 +86,4 @@ def _copies(looks: Sequence[Look]) -> list[tuple[str, str]]:
             difference = np.abs(thumbnails[i] - thumbnails[nearest]).max()
             contrast = np.ptp(thumbnails[i, :1024])  # of its first part, which is grey
             if difference < contrast / 8 and looks[i].shows == looks[nearest].shows:
-                pairs.append((looks[nearest].digest, looks[i].digest))
-    return pairs
+                yield looks[nearest].digest, looks[i].digest
