@@ -6,11 +6,14 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from more_itertools import all_unique
 
 from records import Row
 from sources.photos import Marked, original_name
@@ -150,14 +153,13 @@ def instances(path: Path) -> Row | None:
     """What the file holds, if that is COCO's instances."""
     if path.suffix.lower() != ".json" or not path.is_file():
         return None
-    try:
-        with open_text(path) as file:
-            start = without_marks(file.read(2**16))
-            is_an_object = start.lstrip().startswith("{")  # a list of rows may be too large to hold
-            data = is_an_object and json.loads(start + file.read())
-    except (ValueError, RecursionError):
-        return None
-    return data if isinstance(data, dict) and {"annotations", "categories"} <= set(data) else None
+    with suppress(ValueError, RecursionError), open_text(path) as file:
+        start = without_marks(file.read(2**16))
+        if start.lstrip().startswith("{"):  # a list of rows may be too large to hold
+            data = json.loads(start + file.read())
+            if "annotations" in data and "categories" in data:
+                return data
+    return None
 
 
 def _read(path: Path, data: Row) -> list[_Photo]:
@@ -186,7 +188,7 @@ def _photos(path: Path, data: Row) -> list[_Photo]:
     # Label Studio writes paths into its own store. Then the names alone must do, if no two are the same.
     folder = _image_folder(path, files)
     bare = [os.path.basename(file) for file in files]
-    if not folder and len(set(bare)) == len(bare) and (folder := _image_folder(path, bare)):
+    if not folder and all_unique(bare) and (folder := _image_folder(path, bare)):
         files = bare
     folder = (folder or path.parent).resolve()
 
@@ -233,7 +235,7 @@ def _distinct(notes: Sequence[_Note]) -> list[_Note]:
     for note in sorted(notes, key=lambda note: note.x):
         slack = [0.03 * note.width, 0.03 * note.height] * 2
         nearby = takewhile(lambda other: note.x - other.x <= slack[0], reversed(kept))
-        repeats = (all(abs(a - b) <= most for a, b, most in zip(note[:4], other[:4], slack)) for other in nearby)
+        repeats = (all(abs(a - b) <= most for a, b, most in zip(note, other, slack)) for other in nearby)
         if note.crowd or not any(repeats):
             kept.append(note)
     return kept

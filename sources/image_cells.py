@@ -24,15 +24,14 @@ def image_sources(cells: Sequence[Any], folder: Path, cache: Path, write: bool =
 
     An image that a cell holds gets a path in `cache`. Without `write`, no file is put there.
     """
-    sources: list[Path | str] = []
-    for image in (image for cell in cells for image in _images_in(cell, folder)):
-        if isinstance(image, bytes):
-            data = image
-            image = cache / EMBEDDED / hashlib.sha256(image).hexdigest()[:24]
-            if write and not image.exists():
-                records.write_bytes(image, data)
-        sources.append(image)
-    return sources
+
+    def kept(data: bytes) -> Path:
+        path = cache / EMBEDDED / hashlib.sha256(data).hexdigest()[:24]
+        if write and not path.exists():
+            records.write_bytes(path, data)
+        return path
+
+    return [kept(image) if isinstance(image, bytes) else image for cell in cells for image in _images_in(cell, folder)]
 
 
 def images_of(row: Row, folder: Path, cache: Path) -> list[Path]:

@@ -107,7 +107,7 @@ def _eight_bit(image: Image.Image) -> Image.Image:
         gain = next(gain for gain in (64, 16, 4, 1) if brightest * gain < 256)
         image = image.point(lambda value: value * gain)
         image.info["deep colour"] = False
-    if image.mode != "F" and not image.mode.startswith("I"):
+    if not image.mode.startswith(("F", "I")):
         return image
 
     # White is the top of the smallest usual range that holds the values. If they fill little of it, they are stretched.

@@ -85,26 +85,28 @@ def plain_rows(
         names.describe(source)
     if choices := [(where, row) for where, row in plain if "options" in row and "answer" in row]:
         _letter_answers(choices, task, next(iter(names.uses["options"])))
-    _check_splits(source, [row for _, row in plain])
+    _check_splits(source, plain)
     if column := next((column for column in columns.REPLY if column in names.uses.get("reference", ())), None):
-        _check_replies(names.own[column], [row for _, row in plain])
+        _check_replies(names.own[column], plain)
     return plain
 
 
-def _check_splits(source: Path, rows: Sequence[Row]) -> None:
+def _check_splits(source: Path, rows: Sequence[Located]) -> None:
     """Rows of a split that we do not know are trained on. That is safe only if others are marked as held out."""
-    unknown = {row["unknown_split"] for row in rows if "unknown_split" in row}
-    known = {row["split"] for row in rows if "split" in row}
+    unknown = {row["unknown_split"] for _, row in rows if "unknown_split" in row}
+    known = {row["split"] for _, row in rows if "split" in row}
     if unknown and known <= {"train"} and len(known | unknown) > 1:
         remedy = "Write train or test, or ignore the column with --columns split="
         raise UserError(f"{source}: these splits are not understood: {', '.join(sorted(unknown)):.200}. {remedy}")
 
 
-def _check_replies(column: str, rows: Sequence[Row]) -> None:
+def _check_replies(column: str, plain: Sequence[Located]) -> None:
     """A column of replies may hold what some model said, right or wrong."""
-    rows = [row for row in rows if row.get("reference") and "options" not in row]
-    answers = [in_digits(spelling(row.get("answer")).lower()).split(EITHER) for row in rows]
-    named = sum(any(text in in_digits(row["reference"].lower()) for text in own) for row, own in zip(rows, answers))
+    rows = [row for _, row in plain if row.get("reference") and "options" not in row]
+    named = 0
+    for row in rows:
+        answers = in_digits(spelling(row.get("answer")).lower()).split(EITHER)
+        named += any(answer in in_digits(row["reference"].lower()) for answer in answers)
     if 2 * named < len(rows):
         say(f"  Warning: the references are from {column}, and only {named} of {len(rows)} name their row's answer.")
         say("  If that column holds a model's own replies, ignore it with --columns reply=")
@@ -239,12 +241,15 @@ def _named_images(r: _Reading) -> None:
 def _options(r: _Reading) -> None:
     """A list, a list written out in a cell, an object by letter, or one column each."""
     cell = cells.written_out(r.take("options", *columns.OPTIONS))
-    if isinstance(cell, str):
-        cell = [] if cell.lower() in ("none", "null", "nan") else cells.split_options(cell)
-    elif isinstance(cell, dict):
-        cell = cell["text"] if isinstance(cell.get("text"), list) else [cell[key] for key in sorted(cell, key=str)]
-    elif cell is None:
-        cell = [r.take("options", column) for column in columns.option_columns(r.cells)]
+    match cell:
+        case str():
+            cell = [] if cell.lower() in ("none", "null", "nan") else cells.split_options(cell)
+        case {"text": list()}:
+            cell = cell["text"]
+        case dict():
+            cell = [cell[key] for key in sorted(cell, key=str)]
+        case None:
+            cell = [r.take("options", column) for column in columns.option_columns(r.cells)]
     texts = [cells.content_text(option, []) for option in cells.as_list(cell)]
     if len(texts) > len(ascii_uppercase):
         raise UserError(f"the row has {len(texts)} options, and the limit is {len(ascii_uppercase)}")
