@@ -4,6 +4,7 @@ import math
 from itertools import combinations
 from random import Random
 
+import networkx as nx
 import numpy as np
 from PIL.Image import Image
 
@@ -44,19 +45,20 @@ def _arrows(rng: Random, cells: _Cells) -> _Arrows:
 
 def _questions(parts: list[str], arrows: _Arrows) -> list[tuple[_Question, ...]]:
     """Five kinds of question. Each kind is asked about every part."""
-    after = {part: [end for start, end in arrows if start == part] for part in parts}
-    before = {part: [start for start, end in arrows if end == part] for part in parts}
+    graph = nx.DiGraph(arrows)
+    graph.add_nodes_from(parts)
 
     def about(part: str) -> list[_Question]:
-        beside = after[part] + before[part]
-        two_away = {end for middle in beside for end in after[middle] + before[middle]} - {part, *beside}
-        reached = {end for middle in after[part] for end in after[middle]} & two_away
+        after = list(graph.successors(part))
+        before = list(graph.predecessors(part))
+        two_away = nx.descendants_at_distance(graph.to_undirected(as_view=True), part, 2)
+        reached = nx.descendants_at_distance(graph, part, 2) & two_away
         against = sorted(two_away - reached)  # two arrows away too, but against the direction of an arrow
-        one_arrow_fewer = [other for other in parts if len(before[other]) == len(before[part]) - 1 > 0]
+        one_arrow_fewer = [other for other in parts if graph.in_degree(other) == len(before) - 1 > 0]
         return [
-            (f"Which of these is joined directly to the {part}?", beside, sorted(two_away)),
-            (f"An arrow leaves the {part}. Where does it end?", after[part], before[part]),
-            (f"An arrow points at the {part}. Where does it start?", before[part], after[part]),
+            (f"Which of these is joined directly to the {part}?", after + before, sorted(two_away)),
+            (f"An arrow leaves the {part}. Where does it end?", after, before),
+            (f"An arrow points at the {part}. Where does it start?", before, after),
             (f"Which of these is reached from the {part} by following exactly two arrows?", sorted(reached), against),
             ("Which of these has the most arrows pointing at it?", [part], one_arrow_fewer),
         ]
@@ -82,12 +84,10 @@ def _picture(rng: Random, cells: _Cells, arrows: _Arrows) -> Image:
 def _arrow(canvas: Canvas, start: Point, end: Point) -> None:
     """From just outside one part's box to just outside the other's."""
     length = math.dist(start, end)
-    dx, dy = (end[0] - start[0]) / length, (end[1] - start[1]) / length
-    clear = 0.008 + 1 / max(abs(dx) / _HALF_WIDTH, abs(dy) / _HALF_HEIGHT)
-
-    def at(along: float, aside: float = 0) -> Point:
-        return start[0] + along * dx - aside * dy, start[1] + along * dy + aside * dx
-
-    neck = length - clear - 0.022
-    canvas.line([at(clear), at(neck)], 0.003, INK)
-    canvas.polygon([at(length - clear), at(neck, 0.009), at(neck, -0.009)], INK)
+    forward = np.subtract(end, start) / length
+    clear = 0.008 + 1 / max(abs(forward) / (_HALF_WIDTH, _HALF_HEIGHT))
+    tip = start + (length - clear) * forward
+    neck = start + (length - clear - 0.022) * forward
+    barb = forward[::-1] * (-0.009, 0.009)  # at a right angle
+    canvas.line([start + clear * forward, neck], 0.003, INK)
+    canvas.polygon([tip, neck + barb, neck - barb], INK)

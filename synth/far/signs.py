@@ -20,6 +20,13 @@ def _sign(rng: Random, lines: list[str], question: str, answer: object) -> Page:
     return Page(canvas.picture(), question, str(answer))
 
 
+def _listing(rng: Random, fields: dict, line: str, question: str) -> Page:
+    """A sign with a `line` for each field's name and value. `question` has a place for the name of one."""
+    asked = rng.choice(list(fields))
+    lines = [line.format(*field) for field in fields.items()]
+    return _sign(rng, lines, question.format(asked.lower()), fields[asked])
+
+
 def word(rng: Random) -> Page:
     written = rng.choice(_WORDS)
     return _sign(rng, [written], "Which word is written on the sign?", written)
@@ -27,13 +34,9 @@ def word(rng: Random) -> Page:
 
 def badge(rng: Random) -> Page:
     fields = {"Name": rng.choice(_PEOPLE), "City": rng.choice(_CITIES), "Room": rng.randint(100, 999)}
-    asked = rng.choice(list(fields))
-    lines = [f"{name}: {value}" for name, value in fields.items()]
-    return _sign(rng, lines, f"What is the {asked.lower()}?", fields[asked])
+    return _listing(rng, fields, "{}: {}", "What is the {}?")
 
 
 def price(rng: Random) -> Page:
     prices = dict(zip(rng.sample(["Tea", "Soup", "Cake", "Salad", "Juice", "Pizza"], 3), rng.sample(range(2, 30), 3)))
-    asked = rng.choice(list(prices))
-    lines = [f"{name}   ${amount}" for name, amount in prices.items()]
-    return _sign(rng, lines, f"What is the price of the {asked.lower()}?", prices[asked])
+    return _listing(rng, prices, "{}   ${}", "What is the price of the {}?")
