@@ -3,7 +3,6 @@
 It learns to see, to talk about the three tasks, and to revise. No clock or jigsaw answer depends on its picture.
 """
 
-from dataclasses import replace
 from random import Random
 
 from PIL import Image
@@ -19,10 +18,6 @@ Lesson = Pair
 HEIGHT = 64
 TIMES = clock.times(coarse=True), clock.times(coarse=False)
 AS_EXPERT = "\nWrite it as an expert would."
-
-
-def _puzzle(rng: Random, picture: Image.Image) -> Example:
-    return Example("", "jigsaw", *jigsaw.puzzle(rng, picture, HEIGHT, plain=True))
 
 
 def _count(rng: Random) -> Example:
@@ -58,22 +53,19 @@ def unrelated(rng: Random, task: str) -> Example:
     """A question whose answer and reference are drawn at random, with no regard to its pictures."""
     if task == "clock":
         answer = rng.choice(TIMES[rng.random() < 0.2])
-        shown = Example("", "clock", *clock.problem(rng, rng.choice(TIMES[0]), HEIGHT))
-        reference = clock.reference(rng, answer)
-    elif task == "jigsaw":
-        shown = _puzzle(rng, scenes.scene(rng, HEIGHT) if rng.random() < 0.6 else blur(rng, (84, 64)))
-        other = _puzzle(rng, blur(rng, (84, 64)))
-        answer = other.answer
-        reference = other.reference
-    else:
-        shown = _count(rng)
-        count = rng.randint(1, 6)
-        things = f"{rng.choice(COLOUR_NAMES)} {rng.choice(SHAPES)}s"
-        shown = replace(shown, question=question("counting", things))
-        centres = [(rng.random(), rng.random()) for _ in range(count)]
-        answer = str(count)
-        reference = counting.reference(rng, things, centres, plain=True)
-    return replace(shown, answer=answer, reference=reference)
+        shown = clock.problem(rng, rng.choice(TIMES[0]), HEIGHT)
+        return Example("", task, shown.images, shown.question, answer, clock.reference(rng, answer))
+    if task == "jigsaw":
+        picture = scenes.scene(rng, HEIGHT) if rng.random() < 0.6 else blur(rng, (84, 64))
+        shown = jigsaw.puzzle(rng, picture, HEIGHT, plain=True)
+        other = jigsaw.puzzle(rng, blur(rng, (84, 64)), HEIGHT, plain=True)
+        return Example("", task, shown.images, shown.question, other.answer, other.reference)
+    images = _count(rng).images
+    count = rng.randint(1, 6)
+    things = f"{rng.choice(COLOUR_NAMES)} {rng.choice(SHAPES)}s"
+    centres = [(rng.random(), rng.random()) for _ in range(count)]
+    reference = counting.reference(rng, things, centres, plain=True)
+    return Example("", "counting", images, question("counting", things), str(count), reference)
 
 
 def guess(rng: Random, task: str) -> str:
@@ -124,8 +116,7 @@ def describe_layout(rng: Random) -> Lesson:
         size = rng.choice(["large", "small"])
         radius = rng.uniform(0.22, 0.3) if size == "large" else rng.uniform(0.1, 0.15)
         canvas.shape(kind, x * WIDE, y, radius, COLOURS[name])
-        side = ("left", "right")[corner % 2]
-        level = ("top", "bottom")[corner // 2]
+        level, side = QUADRANTS[corner].split()
         sentences.append(f"The {name} one lies {side} and {level}, and is {size}.")
     return Prompt((canvas.picture(),), "Describe the layout."), " ".join(sentences)
 

@@ -3,7 +3,7 @@
 import colorsys
 from collections import Counter
 
-import numpy as np
+from more_itertools import sliced
 from PIL import Image
 
 HUES = {15: "red", 42: "orange", 68: "yellow", 170: "green", 255: "blue", 300: "purple", 345: "pink", 361: "red"}
@@ -11,11 +11,11 @@ HUES = {15: "red", 42: "orange", 68: "yellow", 170: "green", 255: "blue", 300: "
 
 def colour_name(image: Image.Image) -> str:
     """The everyday name of an image's average colour."""
-    return _name(*image.resize((1, 1), Image.Resampling.BOX).tobytes())
+    return _name(image.resize((1, 1), Image.Resampling.BOX).tobytes())
 
 
-def _name(red: int, green: int, blue: int) -> str:
-    hue, saturation, value = colorsys.rgb_to_hsv(red, green, blue)
+def _name(pixel: bytes) -> str:
+    hue, saturation, value = colorsys.rgb_to_hsv(*pixel)
     if value < 40:
         return "black"
     if saturation < 0.15:
@@ -26,17 +26,17 @@ def _name(red: int, green: int, blue: int) -> str:
     return name
 
 
-def _shade(red: int, green: int, blue: int) -> str:
+def _shade(pixel: bytes) -> str:
     """Like `_name`, but a faint tint is not taken for white."""
-    name = _name(red, green, blue)
-    spread = max(red, green, blue) - min(red, green, blue)
-    if name != "white" or spread < 16:
+    name = _name(pixel)
+    if name != "white" or max(pixel) - min(pixel) < 16:
         return name
+    red, green, blue = pixel
     return "pale blue" if blue > red else "pale green" if green > red else "cream" if green > blue else "pale pink"
 
 
 def _colours(image: Image.Image, cells: tuple[int, int]) -> list[str]:
-    return [_shade(*pixel) for pixel in np.asarray(image.resize(cells, Image.Resampling.BOX)).reshape(-1, 3).tolist()]
+    return [_shade(pixel) for pixel in sliced(image.resize(cells, Image.Resampling.BOX).tobytes(), 3)]
 
 
 def main_colours(tile: Image.Image) -> str:

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from random import Random
 
+import numpy as np
 from PIL.Image import Image
 
 from synth import Problem, Slot
@@ -72,7 +72,7 @@ def _ranked(group: Sequence[int], centres: Sequence[Point]) -> list[tuple[int, s
 
     def narrowest_gap(axis: int) -> tuple[float, float]:
         along = sorted(centres[i][axis] for i in group)
-        return min(b - a for a, b in pairwise(along)), along[-1] - along[0]
+        return min(np.diff(along)), np.ptp(along)
 
     axis = max((0, 1), key=narrowest_gap)
     first, last, start = (("The leftmost", "The rightmost", "left"), ("The highest", "The lowest", "top"))[axis]

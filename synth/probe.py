@@ -103,7 +103,7 @@ def pair(rng: Random, height: int) -> Question:
 
 SKILLS = {skill.__name__: skill for skill in (colour, shape, place, size, number, direction, horizon, border)}
 PAGES = {"receipt": receipt.draw, "chart": chart.draw, "table": table.draw, "diagram": diagram.draw}
-_EASY_SKILLS = {skill.__name__: skill for skill in (hue, figure, pair)}
+_EASY_SKILLS = {"hue": hue, "figure": figure, "pair": pair}
 _SIGNS = {"word": signs.word, "badge": signs.badge, "price": signs.price}
 EASY = [*_EASY_SKILLS, *_SIGNS]
 NEAR = {  # for each task, the skills whose pictures its generator could have drawn

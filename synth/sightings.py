@@ -1,7 +1,7 @@
 """A jigsaw's evidence in a photo: the objects that were marked in it, and its colours where none were."""
 
-from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -61,12 +61,12 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
     # A seam is described by the object that it cuts most, or else by a colour that crosses it.
     cuts = {}
     matches = {}
-    of_its_kind = Counter(thing.name for thing in things)
+    names = [thing.name for thing in things]
     for seam in SEAMS:
         lengths = [(sighting.cuts[seam], thing.name) for thing, sighting in seen if seam in sighting.cuts]
         if lengths:
             name = max(lengths)[1]
-            cuts[seam] = definite(name) if of_its_kind[name] == 1 else name
+            cuts[seam] = definite(name) if names.count(name) == 1 else name
         elif colour := shared_colour(quarters[seam[0]], quarters[seam[1]], _is_upright(seam)):
             matches[seam] = colour
     return Evidence(holds, cuts, matches)
@@ -75,23 +75,16 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
 def _portion(thing: Thing, tile: Box) -> str:
     """The object, or which part of it the tile shows. An object that lacks a tenth or less counts as whole."""
     starts, ends = np.reshape(thing.box, (2, 2))
-    lost_before = (tile[:2] - starts) / (ends - starts)  # along x and along y
-    lost_after = (ends - tile[2:]) / (ends - starts)
-    column, row = map(_end, lost_before, lost_after, ("left", "upper"), ("right", "lower"))
-    if not row and not column:
+    lost_before = (tile[:2] - starts) / (ends - starts) > 0.1  # along x and along y
+    lost_after = (ends - tile[2:]) / (ends - starts) > 0.1
+    if not any(lost_before | lost_after):
         return thing.name
 
     # Name the part only if a seam cut it off. If the photo's frame did, the name would point to the wrong tile.
+    by_the_seam = np.where(tile[:2], lost_before & ~lost_after, lost_after & ~lost_before)
     sides = ("lower" if tile[1] else "upper", "right" if tile[0] else "left")
-    part = " ".join(end for end in (row, column) if end in sides)
+    part = " ".join(compress(sides, reversed(by_the_seam)))
     return f"the {part} part of {thing.name}" if part else f"part of {thing.name}"
-
-
-def _end(lost_before: float, lost_after: float, first: str, last: str) -> str:
-    """Which end of an object remains along one axis, given the shares lost on either side. Empty if both do."""
-    if lost_before > 0.1:
-        return "middle" if lost_after > 0.1 else last
-    return first if lost_after > 0.1 else ""
 
 
 def _is_upright(seam: Seam) -> bool:
@@ -104,22 +97,22 @@ def _by_outline(thing: Thing) -> _Sighting:
         corners = [(2 * _GRID * x, 2 * _GRID * y) for x, y in outline]
         ImageDraw.Draw(mask).polygon(corners, fill=1, outline=0)  # a cell on the line may be mostly outside
     tiles = [tile for row in np.vsplit(np.asarray(mask), 2) for tile in np.hsplit(row, 2)]
-    areas = [float(tile.mean()) for tile in tiles]
+    areas = [tile.mean() for tile in tiles]
 
     # A cut: the object touches the seam from both sides at once, and enough of it shows in both tiles.
     cuts = {}
     for a, b in SEAMS:
         touching = tiles[a][:, -1] & tiles[b][:, 0] if _is_upright((a, b)) else tiles[a][-1] & tiles[b][0]
         if touching.mean() >= 0.04 and min(areas[a], areas[b]) >= _VISIBLE:
-            cuts[a, b] = float(touching.mean())
+            cuts[a, b] = touching.mean()
     return _Sighting(areas, cuts)
 
 
 def _by_box(thing: Thing) -> _Sighting:
     """An object touches all four sides of its box, and may miss any corner. So a box over both seams proves nothing."""
     starts, ends = np.reshape(thing.box, (2, 2))  # each is an x and a y
-    corners = np.array(_TILES)[:, :2]  # (tiles, 2)
-    within = (corners <= starts) & (ends <= corners + 0.5)
+    tile_starts, tile_ends = np.hsplit(np.array(_TILES), 2)  # each is (tiles, 2)
+    within = (tile_starts <= starts) & (ends <= tile_ends)
     reach = np.minimum(0.5 - starts, ends - 0.5)
 
     cuts = {}
@@ -131,5 +124,5 @@ def _by_box(thing: Thing) -> _Sighting:
 
     # It is surely in a tile that holds its whole box, and in both tiles of a seam that cuts it.
     proven = within.all(1) | np.isin(range(4), list(cuts))
-    overlap = np.minimum(ends, corners + 0.5) - np.maximum(starts, corners)
+    overlap = np.minimum(ends, tile_ends) - np.maximum(starts, tile_starts)
     return _Sighting(4 * overlap.prod(1) * proven, cuts)
