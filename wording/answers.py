@@ -2,6 +2,8 @@
 
 import re
 
+from more_itertools import chunked
+
 from wording.quantities import formula, shortest_decimal, split_unit, value_of
 from wording.spelling import plain
 
@@ -14,6 +16,8 @@ _WORKING = re.compile(r"^(?=[^=]*\d[ )]*[-+×÷/^])[-+×÷/^()\d., ]+= ?")  # "3
 _DOUBT = re.compile(r"\b(?:or|maybe|perhaps|probably|possibly|unsure|not sure|guess|think)\b|[?或]")
 _YES = re.compile(r"\b(?:true|是的?|对的?|正确|有)\b")
 _NO = re.compile(r"\b(?:false|否|不是的?|不对|错误?|没有)\b")
+_POINT = re.compile(r"[(\[][^()\[\]]+,[^()\[\]]+[)\]]")  # or an interval
+_FRAME = re.compile(r"[()\[\],]")
 _OPPOSITES = {"yes": "no", "no": "yes"}
 
 # Multiple choice. A marker is "(A) x", "A. x", "A) x", "A: x" or "A、x".
@@ -101,9 +105,8 @@ def _same(said: str, answer: str) -> bool:
         return False
 
     # A point or an interval is compared part by part.
-    pairs = [re.fullmatch(r"([(\[])([^()\[\]]+,[^()\[\]]+)([)\]])", text) for text in (ours, theirs)]
-    if pairs[0] and pairs[1] and pairs[0].group(1, 3) == pairs[1].group(1, 3) and ours.count(",") == theirs.count(","):
-        return all(_same(a.strip(), b.strip()) for a, b in zip(pairs[0][2].split(","), pairs[1][2].split(",")))
+    if _POINT.fullmatch(ours) and _POINT.fullmatch(theirs) and _FRAME.findall(ours) == _FRAME.findall(theirs):
+        return all(_same(a.strip(), b.strip()) for a, b in zip(ours[1:-1].split(","), theirs[1:-1].split(",")))
 
     our_value = value_of(ours)
     their_value = value_of(theirs)
@@ -140,14 +143,17 @@ def options_of(question: str) -> Options:
 
 def _run_of_options(parts: list[str]) -> Options:
     """The last run of A, B, C... in a question that is split at its markers. Each has its first line."""
-    runs: list[Options] = [{}]
-    for letter, text in zip(map(str.lower, parts[1::2]), parts[2::2]):
-        if letter == "a":
-            runs.append({})
-        if ord(letter) - ord("a") == len(runs[-1]):
+    run: Options = {}
+    found = {}
+    for letter, text in chunked(parts[1:], 2):
+        if letter in "Aa":
+            run = {}
+        if ord(letter.upper()) - ord("A") == len(run):
             first_line = formula(text.strip().split("\n")[0])
-            runs[-1][letter] = _AFTER_AN_OPTION.sub("", first_line).strip()
-    return next((run for run in reversed(runs) if len(run) > 1), {})
+            run[letter.lower()] = _AFTER_AN_OPTION.sub("", first_line).strip()
+        if len(run) > 1:
+            found = run
+    return found
 
 
 def _picked(text: str, options: Options) -> str:
@@ -172,13 +178,11 @@ def _letters(text: str, options: Options) -> str:
 
 def _option(text: str, options: Options) -> str:
     """The letter of the one option that a text picks, by its letter, its wording or both."""
-    if lettered := _LETTERED.fullmatch(_spelt(text)):
-        letter = lettered[1]
-        mark = lettered[2]
-        rest = _spelt(lettered[3])
+    lettered = _LETTERED.fullmatch(_spelt(text))
+    if lettered and (not options or lettered[1] in options):  # the options may themselves be letters: "A. P, B. R"
+        letter, mark, rest = lettered.groups()
+        rest = _spelt(rest)
         option = _spelt(options.get(letter, ""))
-        if options and letter not in options:  # the options may themselves be letters: "A. P, B. R"
-            return _worded(text, options)
         if not rest or _same(rest, option) and (mark or len(rest) > 1):
             return letter
 

@@ -7,8 +7,10 @@ import unicodedata
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import combinations, count
+from itertools import count
 from typing import Any
+
+from more_itertools import subslices, unique_justseen
 
 from terminal import UserError
 from wording.answers import Options
@@ -130,15 +132,14 @@ def content_text(content: Any, shown: list[Any]) -> str:
             pieces.append("<image>")
 
     # Text between two images speaks of them by their places, so those are kept.
-    places = [place for place, piece in enumerate(pieces) if piece == "<image>"]
-    if places and places[-1] - places[0] >= len(places):
+    if list(unique_justseen(pieces)).count("<image>") > 1:
         return trim(" ".join(piece.strip(" ") for piece in pieces))
     return trim("\n".join(piece for piece in pieces if piece != "<image>"))
 
 
 # Options
 
-_LETTER = re.compile(r"\(([A-Za-z])\)|([A-Z])[.):](?!\S)|([A-Za-z])[.)]?$")
+_LETTER = re.compile(r"\([A-Za-z]\)|[A-Z][.):](?!\S)|[A-Za-z][.)]?$")
 
 
 def leading_letter(text: str) -> tuple[str, str]:
@@ -150,7 +151,7 @@ def leading_letter(text: str) -> tuple[str, str]:
     match = _LETTER.match(text)
     if not match:
         return "", text
-    return (match[1] or match[2] or match[3]).upper(), text[match.end() :].strip()
+    return match[0].strip("().:").upper(), text[match.end() :].strip()
 
 
 def split_options(text: str) -> list[str]:
@@ -163,7 +164,7 @@ def split_options(text: str) -> list[str]:
         del separators[1]
     if text.startswith("[") and text.endswith("]"):
         text = text[1:-1]
-        separators = [*separators, " "]
+        separators.append(" ")
     for separator in separators:
         options = [option.strip() for option in re.split(separator, text) if option.strip()]
         if len(options) > 1:
@@ -337,8 +338,8 @@ def conclusions(reference: str) -> Iterator[str]:
     for stated in _CONCLUSION.findall(reference)[-1:]:
         yield stated
         words = [word for word in _ASIDE.split(stated)[0].split()[:16] if word != "a"]  # "a" is no option's letter
-        for start, stop in combinations(range(len(words) + 1), 2):
-            yield " ".join(words[start:stop]).strip(",;:")
+        for phrase in subslices(words):
+            yield " ".join(phrase).strip(",;:")
 
 
 def with_box(reply: str) -> str:

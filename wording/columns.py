@@ -5,20 +5,21 @@ import shlex
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 from terminal import UserError, say
 
 IMAGES = (
-    *("images", "decoded_image", "image", "file_name", "file_names", "filename"),
-    *("image_path", "image_paths", "image_file", "img", "img_path", "image_url"),
-)
+    "images", "decoded_image", "image", "file_name", "file_names", "filename",
+    "image_path", "image_paths", "image_file", "img", "img_path", "image_url",
+)  # fmt: skip
 IMAGE_NAME = "image_name"  # often only a note, so it counts only where nothing else gives an image
 QUESTION = ("question", "problem", "problem_text", "query", "instruction", "prompt")
 ANSWER = (
-    *("answer", "count", "final_answer", "correct_answer", "ground_truth", "gt_answer"),
-    *("multiple_choice_answer", "correct_choice_idx", "answers"),
-)
+    "answer", "count", "final_answer", "correct_answer", "ground_truth", "gt_answer",
+    "multiple_choice_answer", "correct_choice_idx", "answers",
+)  # fmt: skip
 REFERENCE = ("reference", "rationale", "explanation", "reasoning")
 REPLY = ("solution", "completion", "response", "output", "chosen")  # may hold the answer, the reasoning or both
 CHAT = ("messages", "conversations", "conversation")
@@ -39,8 +40,11 @@ _USES: dict[str, Sequence[str]] = {"image": (*IMAGES, IMAGE_NAME), "question": Q
 _USES |= {"reference": REFERENCE, "reply": REPLY, "messages": CHAT, "options": OPTIONS, "hint": HINT}
 _USES |= {use: (use,) for use in ("system", "label", "split", "id", "task", "type")}
 
-ROLES = {"system": "system", "developer": "system", "user": "user", "human": "user"}
-ROLES |= {"assistant": "assistant", "gpt": "assistant", "model": "assistant"}
+ROLES = {
+    "system": "system", "developer": "system",
+    "user": "user", "human": "user",
+    "assistant": "assistant", "gpt": "assistant", "model": "assistant",
+}  # fmt: skip
 SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test", "testmini": "test"}
 SPLITS |= dict.fromkeys(("validation", "valid", "val", "dev", "eval"), "validation")
 
@@ -133,7 +137,7 @@ class Names:
         return renamed
 
     def unused(self) -> list[str]:
-        return [column for column in self.own if not any(column in taken for taken in self.uses.values())]
+        return [column for column in self.own if column not in chain(*self.uses.values())]
 
     def require(self, source: object, needs: Sequence[str]) -> None:
         """Refuse a table that has no column for one of these uses, with a guess at the --columns that it needs."""
@@ -146,13 +150,15 @@ class Names:
         missing = [use for use in needs if use not in self.uses]
         pairs = list(self.pairs)
         spare = self.unused()
-        for use in missing[: len(spare)]:
+        for use in missing:
+            if not spare:
+                pairs.append(f"{use}=NAME")
+                continue
             samples = [self.samples[column] for column in spare]
             looks = [(bool(_LOOKS[use].search(cell)), use == "question" and " " in cell) for cell in samples]
             place = looks.index(max(looks))
             pairs.append(f"{use}={self.own[spare[place]]}")
             spare = spare[place + 1 :] + spare[:place]
-        pairs += [f"{use}=NAME" for use in missing[len(self.unused()) :]]
         if missing:
             flag = " ".join(shlex.quote(pair) if re.search(r"[^\w=]", pair) else pair for pair in pairs)
             remedy = f"Say which column is which, for example with: --columns {flag}"

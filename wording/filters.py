@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from more_itertools import sliding_window
+
 from wording.backstage import BACKSTAGE, INNOCENT
 from wording.prose import LAST_BOX, any_of, prose, without_roman_numerals
 from wording.spelling import in_digits, plain
@@ -51,8 +53,7 @@ def words(text: str) -> list[str]:
 
 
 def four_word_runs(text: str) -> set[tuple[str, ...]]:
-    w = words(text)
-    return set(zip(w, w[1:], w[2:], w[3:]))
+    return set(sliding_window(words(text), 4))
 
 
 def is_bare(revision: str, question: str = "") -> bool:
@@ -86,9 +87,9 @@ def is_bare(revision: str, question: str = "") -> bool:
 
 def _without_announcement(clause: str, asked: set[str]) -> str:
     """What is left of a clause without the plan, the announcement of the answer, and an echo of the question."""
-    if _PLANS.match(clause) and _ANSWER not in clause:
-        return ""
-    if _ANSWER not in clause or _GIVES_A_REASON.search(clause) or len(clause.split()) > 16:
+    if _ANSWER not in clause:
+        return "" if _PLANS.match(clause) else clause
+    if _GIVES_A_REASON.search(clause) or len(clause.split()) > 16:
         return clause
     return "" if set(words(clause)) <= asked else _ANNOUNCES.split(clause)[0]
 

@@ -48,9 +48,8 @@ def prose(response: str, box: str = "") -> str:
     text = _MARKUP.sub("", STYLE.sub("", text)).lower()
 
     # One space between words, and no empty lines.
-    lines = [line for line in text.split("\n") if line.strip()]
-    indents = [min(12, len(line) - len(line.lstrip())) for line in lines]
-    return "\n".join(" " * indent + " ".join(line.split()) for indent, line in zip(indents, lines))
+    lines = re.findall(r"^([^\S\n]*)(\S.*)", text, re.MULTILINE)
+    return "\n".join(" " * min(12, len(indent)) + " ".join(words.split()) for indent, words in lines)
 
 
 def without_roman_numerals(text: str) -> str:

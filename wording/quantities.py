@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from decimal import Decimal
+from decimal import MAX_PREC, Context, Decimal
 from fractions import Fraction
 
 from wording.spelling import HEDGE, MAX_BOX, STYLE
@@ -74,9 +74,10 @@ def _bracketed(term: str) -> str:
 
 
 def _quotient(match: re.Match[str]) -> str:
-    whole, above, below = match.groups()
-    above = f"({above.strip()})" if re.search(r"\S ?[-+/]", above) else above.strip()
-    return f"{whole.strip() + ' ' if whole else ''}{above}/{_bracketed(below)}"
+    whole, above, below = map(str.strip, match.groups(""))
+    if re.search(r"\S ?[-+/]", above):
+        above = f"({above})"
+    return f"{whole} {above}/{_bracketed(below)}".lstrip()
 
 
 def value_of(text: str) -> Fraction | None:
@@ -86,7 +87,7 @@ def value_of(text: str) -> Fraction | None:
     ['2401/2', '-5/2', '1500', 'None', 'None']
     """
     if power := re.fullmatch(r"(-?\d(?:\.\d+)?)(?:e| ?× ?10 ?\^)\(?([-+]?\d\d?)\)?", text):  # "1.5e3", "1.5×10^3"
-        return Fraction(power[1]) * Fraction(10) ** int(power[2])
+        return Fraction("e".join(power.groups()))
     match = re.fullmatch(rf"([-+]?) ?(?:(\d+) (?=\d+/))?({_NUMBER})(?: ?/ ?({_NUMBER}))?", text)
     if not match:
         return None
@@ -102,8 +103,8 @@ def shortest_decimal(text: str) -> str:
     >>> shortest_decimal("1,200.50")
     '1200.5'
     """
-    digits = f"{Decimal(re.sub('[, ]', '', text)):f}"
-    return digits.rstrip("0").rstrip(".") if "." in digits else digits
+    number = Decimal(re.sub("[, ]", "", text))
+    return f"{number.normalize(Context(MAX_PREC)):f}"
 
 
 def split_unit(text: str) -> tuple[str, str]:

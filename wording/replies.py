@@ -98,21 +98,21 @@ def _named(sentences: list[str], answer: str, question: str, rivals: Collection[
     # A rival that the question itself speaks of is none, unless the question offers it beside the answer.
     asked = mention.findall(in_digits(question.lower()))
     excused = [] if options or any(map(is_right, asked)) else asked
-    found = [(place, match) for place, sentence in enumerate(sentences) for match in mention.finditer(sentence)]
-    found = [(place, match) for place, match in found if match[0] not in excused]
+    found = [match for sentence in sentences for match in mention.finditer(sentence) if match[0] not in excused]
     if not found:
         return None if _DOUBT.search(sentences[-1]) or _DENIAL.search(sentences[-1]) or is_right(ending) else ending
 
-    if any(map(_TAKES_BACK.search, sentences[found[0][0] + 1 :])):
+    first = sentences.index(found[0].string)
+    if any(map(_TAKES_BACK.search, sentences[first + 1 :])):
         return None
-    for _, match in found:
+    for match in found:
         before = match.string[: match.start()]
         after = match.string[match.end() :]
         hedged = re.search(r"\d", match[0]) and HEDGE.search(" ".join(before.split()[-2:]))
         denied = not is_yes_or_no and (_DENIAL.search(before + after) or _PASSED_OVER.search(before))
         if hedged or denied or _DOUBT.search(before + after):
             return None
-    named = {answer.partition(EITHER)[0] if is_right(match[0]) else match[0] for _, match in found}
+    named = {answer.partition(EITHER)[0] if is_right(match[0]) else match[0] for match in found}
     return named.pop() if len(named) == 1 else None
 
 

@@ -14,7 +14,7 @@ HEDGE = re.compile(
 UNITS = """zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen
 seventeen eighteen nineteen""".split()
 TENS = "twenty thirty forty fifty sixty seventy eighty ninety".split()
-NUMBERS = {word: n for n, word in enumerate(UNITS)} | {word: 20 + 10 * n for n, word in enumerate(TENS)}
+NUMBERS = dict(zip(UNITS, range(20))) | dict(zip(TENS, range(20, 100, 10)))
 SPELT = re.compile(rf"\b(?:(?:{'|'.join(TENS)})[- ](?:{'|'.join(UNITS[1:10])})|{'|'.join(NUMBERS)})\b")
 
 

@@ -6,6 +6,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from more_itertools import always_iterable
+
 from terminal import UserError
 from wording.files import read_text
 
@@ -33,14 +35,14 @@ def turns(text: str) -> list[str]:
 @cache
 def template(prompts: Templates, task: str, kind: str) -> str:
     """`TASK.KIND.txt` or else `KIND.txt`, from a bundled set or the user's folder; failing that, the default."""
-    sets = (prompts,) if isinstance(prompts, str) else prompts
-    folders = [PROMPTS / name if name in BUNDLED else Path(name) for name in (*sets, "guided")]
+    folders = [PROMPTS / name if name in BUNDLED else Path(name) for name in (*always_iterable(prompts), "guided")]
     paths = [folder / name for folder in (*folders, PROMPTS) for name in (f"{task}.{kind}.txt", f"{kind}.txt")]
     path = next(path for path in paths if path.is_file())
     text = read_text(path).strip()
     used = set(FIELD.findall(text))
-    if used - FIELDS[kind] or not used:
-        problem = f"has the unknown field {{{min(used - FIELDS[kind])}}}" if used else "has no field"
+    unknown = used - FIELDS[kind]
+    if unknown or not used:
+        problem = f"has the unknown field {{{min(unknown)}}}" if used else "has no field"
         raise UserError(f"{path} {problem}. It can use " + ", ".join(f"{{{name}}}" for name in sorted(FIELDS[kind])))
     speakers = _TURN.findall(text)
     if kind == "revise" and speakers != ["assistant", "user"] * (len(speakers) // 2):

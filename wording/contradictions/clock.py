@@ -10,16 +10,15 @@ _Values = dict[str, int]  # the answer's hour, minute and second
 _UNITS = ("hour", "minute", "second")
 
 # A hand goes by the first of these that fits: "the long red hand" is the second hand.
-_NAMES = (
-    ("hour", "hour"),
-    ("minute", "minute"),
-    ("second", "second"),
-    ("second", "red"),
-    ("hour", "short|small|little|stubby"),
-    ("minute", "(?:long|big|large)(?!e?st).*black|black.*long"),
-    ("second", "thin|slender"),
-    ("minute", "(?:long|big|large)(?!e?st)"),
-)
+_NAMES = {
+    "hour": "hour",
+    "minute": "minute",
+    "second|red": "second",
+    "short|small|little|stubby": "hour",
+    "(?:long|big|large)(?!e?st).*black|black.*long": "minute",
+    "thin|slender": "second",
+    "(?:long|big|large)(?!e?st)": "minute",
+}
 _LOOK = any_of(r"short\w* small\w* little stubby thick\w* long\w* big\w* large\w* thin\w* slender red black")
 _HAND = re.compile(
     rf"""
@@ -142,7 +141,7 @@ def _passages(text: str) -> Iterator[tuple[str, str]]:
         passage = text[start : match.start()]
         yield hand, passage
         in_a_pair = hand and passage.strip() in ("and", "and the")
-        hand = "" if in_a_pair else next((unit for unit, name in _NAMES if re.search(name, match[0])), "")
+        hand = "" if in_a_pair else next((unit for name, unit in _NAMES.items() if re.search(name, match[0])), "")
         start = match.end()
     yield hand, text[start:]
 
