@@ -73,12 +73,13 @@ def compare(
     page |= {"arms": arms, "plots": plots, "notes": [*left_out, *notes]}
     page |= {"held_out": _side_by_side(arms, report.held_out), "open": _side_by_side(arms, report.open_replies)}
 
-    _write(out, page)
+    remarks = [*page["warnings"], *page["collapses"], *page["notes"]]
+    _write(out, page, remarks)
     tables.write_csv(out / "results.csv", rows)
     if equal:
         tables.write_csv(out / "equal-accuracy.csv", equal)
     closing = f"Open {out / 'index.html'}. The figures, results.csv and results.md are beside it."
-    say("\n".join(["", *page["warnings"], *page["collapses"], *page["notes"], closing]))
+    say("\n".join(["", *remarks, closing]))
 
 
 def _side_by_side(arms: Sequence[Arm], prompts_of: Callable[[Path], list[Row]]) -> list[list[tuple[Arm, Row]]]:
@@ -95,7 +96,7 @@ def _side_by_side(arms: Sequence[Arm], prompts_of: Callable[[Path], list[Row]]) 
 
 def _equal_for_reading(row: Row) -> Cells:
     cells = {"task": row["task"], "accuracy": results.points(row["accuracy"]), "method": row["curve"]}
-    return cells | {kind: results.points(row[kind]) for kind in ("forgetting", *results.SIDES)} | {"at": row["at"]}
+    return cells | {kind: results.points(row[kind]) for kind in results.FORGETTING} | {"at": row["at"]}
 
 
 def _plots(arms: Sequence[Arm], rows: Sequence[Row]) -> dict[str, bytes]:
@@ -124,7 +125,7 @@ def _plots(arms: Sequence[Arm], rows: Sequence[Row]) -> dict[str, bytes]:
     return plots
 
 
-def _write(out: Path, page: Row) -> None:
+def _write(out: Path, page: Row, remarks: list[str]) -> None:
     """The page, its figures, and its tables as Markdown."""
     out.mkdir(parents=True, exist_ok=True)
 
@@ -138,6 +139,6 @@ def _write(out: Path, page: Row) -> None:
     report.render("comparison.html", out / "index.html", **page)
 
     machines = dict.fromkeys(f"Model: {arm.config['model']}, on {arm.first['hardware']}." for arm in page["arms"])
-    blocks = [tables.no_markup(line) for line in (*machines, *page["warnings"], *page["collapses"], *page["notes"])]
+    blocks = [tables.no_markup(line) for line in (*machines, *remarks)]
     blocks += [f"## {title}\n\n{tables.markdown(page[name])}" for name, title in _TABLES.items() if page.get(name)]
     (out / "results.md").write_text("\n\n".join(blocks) + "\n", encoding="utf-8")

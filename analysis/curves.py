@@ -9,11 +9,10 @@ from itertools import pairwise
 
 from more_itertools import map_reduce
 
-from analysis.results import SIDES
+from analysis.results import FORGETTING
 from records import Row
 
 Curve = list[Row]  # results, in order of the varied number
-_KINDS = ("forgetting", *SIDES)
 
 
 def curves_of(rows: Sequence[Row], task: str) -> dict[str, Curve]:
@@ -30,12 +29,12 @@ def at_accuracy(curve: Curve, accuracy: float) -> Row | None:
     places = []
     for row in curve:
         if row["after"] == accuracy:
-            places.append({kind: row[kind] for kind in _KINDS} | {"at": f"{row['varied']}={row['value']:g}"})
+            places.append({kind: row[kind] for kind in FORGETTING} | {"at": f"{row['varied']}={row['value']:g}"})
 
     for a, b in pairwise(curve):
         if min(a["after"], b["after"]) < accuracy < max(a["after"], b["after"]):
             share = (accuracy - a["after"]) / (b["after"] - a["after"])
-            place = {kind: _between(a[kind], b[kind], share) for kind in _KINDS}
+            place = {kind: _between(a[kind], b[kind], share) for kind in FORGETTING}
             places.append(place | {"at": f"between {a['value']:g} and {b['value']:g}"})
     return min(places, key=lambda place: place["forgetting"], default=None)
 

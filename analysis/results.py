@@ -9,6 +9,7 @@ from analysis.tables import Cells
 from records import Row
 
 SIDES = ("near", "far")
+FORGETTING = ("forgetting", *SIDES)  # in all, and on each side
 
 # A column of results.csv, and where metrics.json has it. A * stands for the task.
 _COLUMNS = {
@@ -35,7 +36,7 @@ _FIRST = """task arm model hardware seeds before after gain prior_before prior_a
     forgetting_from_near collapsed curve varied value""".split()  # people's spreadsheets rely on these places
 
 # The headings of the two tables, with their columns.
-LEARNT = {name: name for name in ("before", "after", "gain", "forgetting", *SIDES)}
+LEARNT = {name: name for name in ("before", "after", "gain", *FORGETTING)}
 MOVED = {
     "changed form": "changed_form",
     "short and wrong": "wrong_in_form",
@@ -50,9 +51,19 @@ MOVED = {
 def result(arm: Arm, task: str) -> Row:
     """A row of results.csv: means over the seeds, their spread, and their mean interval. None if not recorded."""
     runs = arm.metrics
-    row: Row = dict.fromkeys(_FIRST)
-    row |= {"task": task, "arm": arm.name, "model": arm.config["model"], "hardware": arm.first["hardware"]}
-    row |= {"seeds": len(runs), "runs": " ".join(map(str, arm.folders))}
+    row = dict.fromkeys(_FIRST) | {
+        "task": task,
+        "arm": arm.name,
+        "model": arm.config["model"],
+        "hardware": arm.first["hardware"],
+        "seeds": len(runs),
+        "runs": " ".join(map(str, arm.folders)),
+        "forgetting_from_near": _mean([_from_near(m["prior"]) for m in runs]),
+        "collapsed": sum(bool(m.get("collapse")) for m in runs),
+        "curve": arm.curve,
+        "varied": arm.axis,
+        "value": arm.config.get(arm.axis or ""),
+    }
     for name, place in _COLUMNS.items():
         values = [_at(metrics, place, task) for metrics in runs]
         lows, highs = zip(*(_at(metrics, f"{place}_ci", task) or (None, None) for metrics in runs))
@@ -62,9 +73,7 @@ def result(arm: Arm, task: str) -> Row:
             f"{name}_low": _mean(lows),
             f"{name}_high": _mean(highs),
         }
-    row["forgetting_from_near"] = _mean([_from_near(m["prior"]) for m in runs])
-    row["collapsed"] = sum(bool(m.get("collapse")) for m in runs)
-    return row | {"curve": arm.curve, "varied": arm.axis, "value": arm.config.get(arm.axis or "")}
+    return row
 
 
 def _at(found: Any, place: str, task: str) -> Any:

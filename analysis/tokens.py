@@ -23,7 +23,7 @@ from wording.chat import Prompt
 def policy_of(run: Path, **changes: Any) -> Policy:
     """A finished run's model with its adapter, on whatever this machine has."""
     config = records.read_run(run)[0]
-    saved: Row = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
+    saved: Row = {field.name: config[field.name] for field in fields(Settings)}
     saved |= {"adapter": run, "device": "auto", "dtype": "auto", **changes}
     policy = Policy(Settings(**saved), cache=records.shared_cache() if config["cache"] else None)
     if policy.key != config["model_key"]:

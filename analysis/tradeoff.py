@@ -5,13 +5,14 @@ from math import nan
 from pathlib import PurePath
 from textwrap import fill
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from analysis.curves import Curve, curves_of
 from analysis.figures import png, style
-from analysis.results import SIDES
+from analysis.results import FORGETTING, SIDES
 from records import Row
 
 MOVES = {"task_kl": "KL on the new task (nats)", "open_kl": "KL on open questions (nats)"}  # of the x axis
@@ -25,13 +26,12 @@ def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
     rows = [Row(curve=row["arm"], varied=None, value=None) | row for row in rows]
     tasks = list(dict.fromkeys(row["task"] for row in rows))
     kinds = kinds or _kinds(rows)
-    curves = {task: curves_of(rows, task) for task in tasks}
 
     # Curves get their colours first, so that they have the same colours in a figure without the lone arms.
-    along = [curve for of_task in curves.values() for curve in of_task.values() if len(curve) > 1]
-    names = list(dict.fromkeys(row["curve"] for row in (*(curve[0] for curve in along), *rows)))
-    values = sorted({row["value"] for curve in along for row in curve})
-    sizes = {value: 4 + 9 * i / (len(values) - 1) for i, value in enumerate(values)}
+    along = [row for task in tasks for curve in curves_of(rows, task).values() if len(curve) > 1 for row in curve]
+    names = list(dict.fromkeys(row["curve"] for row in along + rows))
+    values = sorted({row["value"] for row in along})
+    sizes = dict(zip(values, np.linspace(4, 13, len(values))))
 
     # Near and far forgetting share a scale, so that they can be compared by eye. For one task the panels form a row.
     panels = [(task, kind) for kind in kinds for task in tasks]
@@ -42,7 +42,7 @@ def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
     grid = figure.subplots(len(panels) // columns, columns, squeeze=False, sharex=kinds[0] not in MOVES, sharey=True)
 
     for axes, (task, kind) in zip(grid.flat, panels):
-        for name, curve in curves[task].items():
+        for name, curve in curves_of(rows, task).items():
             if measured := [row for row in curve if row.get(kind) is not None]:
                 _draw(axes, measured, kind, names.index(name), sizes)
         if not axes.lines:
@@ -52,7 +52,6 @@ def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
         axes.tick_params(labelbottom=True)
         axes.margins(0.08)
         axes.grid(color="0.93")
-        axes.set_axisbelow(True)
         if axes in grid[0]:
             axes.set_title(task, weight="bold")
         if axes in grid[:, 0]:
@@ -74,18 +73,15 @@ def _legends(figure: Figure, rows: Sequence[Row], names: list[str], columns: int
         Line2D([], [], label=f"{rows[0]['varied']} {value:g}", marker="o", markersize=size, color="0.4", linestyle="")
         for value, size in list(sizes.items())[:: 1 + len(sizes) // 6]
     ]
-    if dots:
-        figure.legend(handles=dots, loc="outside upper center", ncols=5, title=title, fontsize=11, handletextpad=0)
-    else:
-        figure.suptitle(title, size=12)
+    figure.legend(handles=dots, loc="outside upper center", ncols=5, title=title, fontsize=11, handletextpad=0)
 
 
-def _kinds(rows: Sequence[Row]) -> list[str]:
+def _kinds(rows: Sequence[Row]) -> Sequence[str]:
     """Show near and far forgetting if any skill is near. Add total forgetting if some run does not separate them."""
     if all(row.get("near") is None for row in rows):
         return ["forgetting"]
     undivided = any(row.get("near") is None and row.get("far") is None for row in rows)
-    return ["forgetting", *SIDES] if undivided else list(SIDES)
+    return FORGETTING if undivided else SIDES
 
 
 def _marker(i: int) -> str:

@@ -2,12 +2,12 @@
 
 import math
 import re
-from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
+from more_itertools import map_reduce
 from safetensors import safe_open
 from safetensors.torch import load_file
 from torch import Tensor
@@ -67,10 +67,8 @@ def inner(x: Factors, y: Factors) -> float:
 
 
 def totals(values: dict[str, float], by: Callable[[str], Any]) -> dict[Any, float]:
-    sums: dict[Any, float] = defaultdict(float)
-    for name, value in values.items():
-        sums[by(name)] += value
-    return sums
+    """The sum of the values in each group of names."""
+    return map_reduce(values, by, reducefunc=lambda names: sum(values[name] for name in names))
 
 
 def size(update: Update, base: dict[str, float], by: Callable[[str], Any] = group) -> dict[Any, float]:
