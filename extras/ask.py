@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import tyro
+from more_itertools import map_reduce
 
 import records
 import redraft
@@ -22,7 +23,6 @@ from wording.spelling import BOX
 if TYPE_CHECKING:  # torch is imported late, so that --help and mistakes are answered at once
     from policy import Policy
 
-_Asked = dict[str, set[tuple[str, int]]]  # for each task, its questions with their numbers of pictures
 _MAX_QUESTION = 20_000  # characters
 _PICTURES = {"clock": 1, "jigsaw": 4}  # of the tasks whose question is the same for every picture
 _KINDS = {"clock": r"\btime\b", "counting": r"\bhow many\b", "jigsaw": r"\b(belongs?|arrange)\b"}  # of question
@@ -33,12 +33,10 @@ _NEEDS = {
 }
 
 
-def _trained_on(run: Path) -> _Asked:
+def _trained_on(run: Path) -> dict[str, set[tuple[str, int]]]:
     """For each task, the run's distinct questions, each with its number of pictures. OPSD and GRPO keep no targets."""
-    found: _Asked = {}
-    for row in records.read_rows(run / "targets.jsonl"):
-        found.setdefault(row["task"], set()).add((row["question"], len(row["images"])))
-    return found
+    rows = records.read_rows(run / "targets.jsonl")
+    return map_reduce(rows, lambda row: row["task"], lambda row: (row["question"], len(row["images"])), set)
 
 
 def _own_question(run: Path, tasks: list[str], pictures: int) -> str:
@@ -160,7 +158,7 @@ def main(
 
 def _reply(policy: "Policy", example: Example, label: str) -> None:
     s = policy.settings
-    [response] = policy.generate([example.prompt], s.seed, n=1, temperature=s.temperature)
+    [response] = policy.generate([example.prompt], s.seed)
     if response.refused:
         raise UserError("the model's output is not finite.")
     say(label + response.text)
