@@ -4,6 +4,7 @@ Every step reads all of the weights, however few rows are at work, so fewer step
 any machine. A CPU pays mostly by the row, so its seconds understate the gain.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -33,8 +34,8 @@ _GPU = 24 * 10**9 - 2**29  # bytes of a 24 GB GPU, less the CUDA context
 
 def measure(model: str, files: Path, work: Path, responses: int) -> Row:
     deep = standin(files, work / "deep", "tiny", num_hidden_layers=36)
-    s = Settings(task=("jigsaw",), model=str(deep), quantize="nf4", dtype="bfloat16", n=8, eval_n=1)
-    policy = Policy(replace(s, fast_lora=False))  # so that peft's own operations can be counted
+    s = Settings(task=("jigsaw",), model=str(deep), quantize="nf4", dtype="bfloat16", n=8, eval_n=1, fast_lora=False)
+    policy = Policy(s)  # without fast_lora, so that peft's own operations can be counted
     return refilling(model, work, real_lengths(responses)) | _rows(policy, files, work) | operations(policy)
 
 
@@ -46,20 +47,19 @@ class _Forcing:
 
     def __init__(self, policy: Policy, lengths: Sequence[int]) -> None:
         self.lengths = lengths
-        self.stop = policy.stops[0]
         self.only_text = policy.only_text
-        self.stops = torch.tensor(policy.stops, device=policy.device)
-        self.made = [0] * len(lengths)
+        self.stops = policy.stops
+        self.made = Counter[int]()
         self.steps = 0
         self.rows: Callable[[], Sequence[int]] = list  # which responses are in the batch
 
     def __call__(self, ids: Tensor, logits: Tensor) -> Tensor:
         self.steps += 1
-        for row in self.rows():
-            self.made[row] += 1
-        ends = torch.tensor([self.made[row] >= self.lengths[row] for row in self.rows()], device=logits.device)
-        logits = self.only_text(ids, logits).index_fill(1, self.stops, -torch.inf)
-        logits[ends, self.stop] = 1e4
+        self.made.update(self.rows())
+        ends = [self.made[row] >= self.lengths[row] for row in self.rows()]
+        logits = self.only_text(ids, logits)
+        logits[:, self.stops] = -torch.inf
+        logits[ends, self.stops[0]] = 1e4
         return logits
 
 

@@ -1,5 +1,6 @@
 """How long real responses are."""
 
+from collections import Counter
 from random import Random
 
 # Tokens: responses. From 999 step-by-step answers to MathVista by Qwen2.5-VL-7B-Instruct, as WhuanY/vprm publishes
@@ -14,6 +15,6 @@ _HISTOGRAM = {
 
 def real_lengths(count: int) -> list[int]:
     """Evenly spaced quantiles of the histogram, in a fixed random order."""
-    lengths = [length for length, times in _HISTOGRAM.items() for _ in range(times)]
+    lengths = list(Counter(_HISTOGRAM).elements())
     chosen = [lengths[int((i + 0.5) * len(lengths) / count)] for i in range(count)]
     return Random(0).sample(chosen, count)

@@ -78,8 +78,8 @@ def _zeros_for(op: Any, args: Any, kwargs: Any) -> Any:
     """What `op` would give, in shape and type, found on the meta device."""
     if op.name().endswith("_"):  # in place
         return args[0]
-    args, kwargs = tree_map_only(torch.Tensor, lambda tensor: torch.empty_like(tensor, device="meta"), (args, kwargs))
-    return tree_map_only(torch.Tensor, lambda tensor: torch.zeros_like(tensor, device="cpu"), op(*args, **kwargs))
+    args, kwargs = tree_map_only(torch.Tensor, partial(torch.empty_like, device="meta"), (args, kwargs))
+    return tree_map_only(torch.Tensor, partial(torch.zeros_like, device="cpu"), op(*args, **kwargs))
 
 
 class Padded(Policy):

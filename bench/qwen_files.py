@@ -85,7 +85,7 @@ def _tokenizer() -> transformers.Qwen2Tokenizer:
     # Learn the merges.
     learnt = transformers.Qwen2Tokenizer().train_new_from_iterator([_english()], 20000, show_progress=False)
     pairs = json.loads(learnt.backend_tokenizer.to_str())["model"]
-    tokens = [token for token in sorted(pairs["vocab"], key=pairs["vocab"].get) if token not in _MARKERS]
+    tokens = [token for token in pairs["vocab"] if token not in _MARKERS]  # in the order of their ids
 
     # Random weights sample any id, so each of the other ordinary ids gets a made-up word. Ġ is a space.
     words = ("Ġ" + "".join(letters) for letters in product(ascii_lowercase, repeat=4))

@@ -10,6 +10,7 @@ from pathlib import Path
 from statistics import median
 
 import torch
+import transformers
 
 import data_gen
 import train
@@ -64,7 +65,7 @@ def sampling(model: Path, work: Path, repeats: int) -> Row:
             responses = policy.generate(prompts, 0, n, max_new_tokens=tokens)
             assert max(len(r.ids) for r in responses) == tokens, "both sides must sample as many tokens"
 
-        return race(name, lambda: plain_generate(policy, [p for p in prompts for _ in range(n)], tokens), ours, repeats)
+        return race(name, lambda: plain_generate(policy, prompts * n, tokens), ours, repeats)
 
     held_out = [test[0].prompt]
     policy.generate(held_out, 0, temperature=0, max_new_tokens=2)  # loads, and warms up
@@ -93,7 +94,7 @@ def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
     )  # fmt: skip
     data = datasets.Dataset.from_list(rows).cast_column("images", datasets.List(datasets.Image()))
     peer = trl.SFTTrainer(theirs.model, config, train_dataset=data, processing_class=theirs.processor)
-    peer.remove_callback(need("transformers", "transformers").PrinterCallback)
+    peer.remove_callback(transformers.PrinterCallback)
     trainer = Trainer(ours)
     items = [(e.prompt, e.reference) for e in examples]
     ours.inputs([prompt for prompt, _ in items])  # stores the pictures' features where it may, as drafting would have
