@@ -63,7 +63,7 @@ def derivation(rng: Random, order: Sequence[int], evidence: Evidence) -> str:
         place = QUADRANTS[quadrant]
         holds = evidence.holds[quadrant]
         sentences.append(placing.format(place=place, Place=place.capitalize(), tile=tiles[quadrant], holds=holds))
-        neighbour = tiles[sum(seam) - quadrant]  # the seam's other side
+        neighbour = tiles[seam[1] if seam[0] == quadrant else seam[0]]
         crossing = rng.choice(_CUTS if seam in evidence.cuts else _MATCHES if seam in across else _MEETS)
         sentences.append(crossing.format(border=border, thing=across.get(seam), neighbour=neighbour))
 
