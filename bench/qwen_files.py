@@ -25,30 +25,23 @@ _CONTROLS = """endoftext im_start im_end object_ref_start object_ref_end box_sta
 _CODE_MARKS = "fim_prefix fim_middle fim_suffix fim_pad repo_name file_sep".split()
 _SPECIAL = [f"<|{name}|>" for name in _CONTROLS]
 _MARKERS = [*_SPECIAL, "<tool_call>", "</tool_call>", *(f"<|{name}|>" for name in _CODE_MARKS)]
-_ID = {marker.strip("<|>"): i for i, marker in enumerate(_MARKERS, _ORDINARY_TOKENS)}
+_END_OF_TEXT = _ORDINARY_TOKENS
+_END_OF_TURN = _ORDINARY_TOKENS + 2
 
-_TOWER = dict(
-    depth=32, hidden_size=1280, intermediate_size=3420, num_heads=16, out_hidden_size=2048,
-    fullatt_block_indexes=[7, 15, 23, 31], window_size=112, tokens_per_second=2,
-    patch_size=14, temporal_patch_size=2, spatial_merge_size=2,
-)  # fmt: skip
+# What these leave out is the same in Qwen's files as in transformers' defaults.
 _CONFIG = dict(
-    model_type="qwen2_5_vl", vision_config=_TOWER,
+    model_type="qwen2_5_vl", vision_config=dict(hidden_size=1280, out_hidden_size=2048, tokens_per_second=2),
     num_hidden_layers=36, hidden_size=2048, intermediate_size=11008, num_attention_heads=16, num_key_value_heads=2,
     vocab_size=151936, tie_word_embeddings=True, rms_norm_eps=1e-6, max_position_embeddings=128000,
     rope_theta=1e6, rope_scaling={"type": "mrope", "mrope_section": [16, 24, 24]},
-    bos_token_id=_ID["endoftext"], eos_token_id=_ID["im_end"],
-    vision_start_token_id=_ID["vision_start"], vision_end_token_id=_ID["vision_end"],
-    image_token_id=_ID["image_pad"], video_token_id=_ID["video_pad"],
 )  # fmt: skip
 _SAMPLING = dict(
     do_sample=True, temperature=1e-6, repetition_penalty=1.05,
-    bos_token_id=_ID["endoftext"], pad_token_id=_ID["endoftext"], eos_token_id=[_ID["im_end"], _ID["endoftext"]],
+    bos_token_id=_END_OF_TEXT, pad_token_id=_END_OF_TEXT, eos_token_id=[_END_OF_TURN, _END_OF_TEXT],
 )  # fmt: skip
 _PREPROCESSING = dict(
     processor_class="Qwen2_5_VLProcessor", image_processor_type="Qwen2VLImageProcessor",
-    patch_size=14, temporal_patch_size=2, merge_size=2, min_pixels=4 * 28 * 28, max_pixels=16384 * 28 * 28,
-    image_mean=transformers.image_utils.OPENAI_CLIP_MEAN, image_std=transformers.image_utils.OPENAI_CLIP_STD,
+    min_pixels=4 * 28 * 28, max_pixels=16384 * 28 * 28,
 )  # fmt: skip
 
 # As with Qwen, a chat gets a system turn if it has none, and any item with an `image` key is an image.

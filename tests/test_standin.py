@@ -3,6 +3,7 @@
 from fnmatch import fnmatch
 from random import Random
 
+import numpy as np
 import pytest
 import transformers
 from conftest import examples, read
@@ -29,8 +30,20 @@ def test_our_files_agree_with_qwens(shared, tmp_path):
         assert stated.pop("vision_config", {}).items() <= published.get("vision_config", {}).items()
         assert stated.items() <= published.items()
 
-    # The markers, and the text that a chat becomes.
+    # So is what we leave to transformers.
+    ours, theirs = map(transformers.AutoConfig.from_pretrained, folders)
+    tower = "depth intermediate_size num_heads fullatt_block_indexes window_size patch_size temporal_patch_size spatial_merge_size"
+    for fact in tower.split():
+        assert np.array_equal(getattr(ours.vision_config, fact), getattr(theirs.vision_config, fact)), fact
+    for fact in ("vision_start_token_id", "vision_end_token_id", "image_token_id", "video_token_id"):
+        assert getattr(ours, fact) == getattr(theirs, fact), fact
+    for fact in ("bos_token_id", "eos_token_id"):
+        assert getattr(ours.text_config, fact) == getattr(theirs.text_config, fact), fact
     ours, theirs = map(transformers.AutoProcessor.from_pretrained, folders)
+    mine, real = (processor.image_processor(list(examples()[1].images)) for processor in (ours, theirs))
+    assert np.array_equal(mine["pixel_values"], real["pixel_values"])
+
+    # The markers, and the text that a chat becomes.
     assert ours.tokenizer.added_tokens_decoder == theirs.tokenizer.added_tokens_decoder
     for fact in ("eos_token_id", "pad_token_id", "padding_side"):
         assert getattr(ours.tokenizer, fact) == getattr(theirs.tokenizer, fact)
