@@ -1,5 +1,6 @@
 """What a reading says of a clock: where each hand is, what it reads as, and the time."""
 
+import math
 import re
 from collections.abc import Iterator
 
@@ -35,8 +36,10 @@ _AS_A_LANDMARK = re.compile(
     rf"|\b{any_of('align coincid confus overlap level line up togeth agree consistent')}\w* with the $"
 )
 
-_WORKING = re.compile(r"(?:(?<=[=,] )|(?<=at |is |so ))\(?\d+(?:\)? ?[-+x−] ?\(?\d+)+\)? = ")  # "at 9 x 5 = 45"
-_IN_NUMBERS = {
+# Other ways to say what the patterns below look for.
+_REWORDED = {
+    rf"\b({_LOOK}|broad|wide) one\b": r"\1 hand",
+    r"(?:(?<=[=,] )|(?<=at |is |so ))\(?\d+(?:\)? ?[-+x−] ?\(?\d+)+\)? = ": "",  # the working in "at 9 x 5 = 45"
     r" ?\^ ?\\circ": "°",
     r"\bh ?= ?(?=\d)": "hour = ",
     r"\bm ?= ?(?=\d)": "minute = ",
@@ -104,7 +107,7 @@ _READS_AS = re.compile(  # "..., which gives 18."
     r" (?:about |approximately )?(\d\d?)(?=\.(?!\d)|$)",
     re.MULTILINE,
 )
-_TIME = re.compile(r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d))?")
+_TIME = re.compile(r"(?<![\d:])\d\d?:\d\d(?::\d\d)?")
 
 
 def clock_contradicts(reasoning: str, answer: str) -> bool:
@@ -118,12 +121,11 @@ def clock_contradicts(reasoning: str, answer: str) -> bool:
     False
     """
     values = dict(zip(_UNITS, map(int, answer.split(":"))))
-    text = re.sub(rf"\b({_LOOK}|broad|wide) one\b", r"\1 hand", prose(reasoning))
+    text = prose(reasoning)
     if re.search(r"\b(?:roman|ii+|iv|vi+|ix|xi+)\b", text):
         text = without_roman_numerals(text)
-    text = _WORKING.sub("", text)
-    for phrase, number in _IN_NUMBERS.items():
-        text = re.sub(phrase, number, text)
+    for phrase, usual in _REWORDED.items():
+        text = re.sub(phrase, usual, text)
     text = _NO_CLAIM.sub("", in_digits(text))
     return _misstates_the_time(text, values) or any(
         _misplaces(hand, passage, values) or _misreads(hand, passage, values) for hand, passage in _passages(text)
@@ -214,7 +216,7 @@ def _misreads(hand: str, passage: str, values: _Values) -> bool:
             continue
 
         # "Two minutes past the 6, which is 30 minutes" has an offset and a numeral's worth on the way to 32.
-        is_step = said < 5 or (said % 5 == 0 and min((said - truth) % 60, (truth - said) % 60) < 5)
+        is_step = said < 5 or (said % 5 == 0 and abs(math.remainder(said - truth, 60)) < 5)
         goes_on = _OFFSET.search(passage) or re.search(rf"\b0?{truth}\b", passage)
         is_a_bound = re.search(rf"between \D{{0,8}}\d+\D{{1,20}}{said}\b|\b{said}\D{{0,12}} and \D{{0,4}}\d", passage)
         if said != truth and not (is_step and goes_on) and not (is_a_bound and abs(said - truth) <= 5):
@@ -226,11 +228,8 @@ def _misstates_the_time(text: str, values: _Values) -> bool:
     """Whether it names another time. A rough one, as in "past 3:00" or "about 3:30", is a landmark."""
     for sentence in sentences(text):
         is_rough = _OFFSET.search(sentence) or re.search(rf"\b{_NEAR}\b", sentence)
-        for hour, minute, second in _TIME.findall(sentence):
-            if is_rough and not second:
-                continue
-            if (int(hour) - values["hour"]) % 12 or int(minute) != values["minute"]:
-                return True
-            if second and int(second) != values.get("second", int(second)):
+        for time in _TIME.findall(sentence):
+            hours_off, *rest = [int(said) - truth for said, truth in zip(time.split(":"), values.values())]
+            if (hours_off % 12 or any(rest)) and (time.count(":") == 2 or not is_rough):
                 return True
     return False
