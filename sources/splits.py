@@ -1,6 +1,8 @@
 """Which rows are trained on and which are held out. A picture, or a copy of it, belongs on one side."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 
 import numpy as np
 from more_itertools import map_reduce
@@ -18,15 +20,15 @@ def split(keyed: Sequence[Keyed], n: int, eval_n: int) -> Split:
     spare = max(len(keyed) // 2, len(keyed) - n)  # training keeps half of the rows, or all `n` that it asked for
 
     # Pages of one form all look like copies of each other. Then only identical pictures can be kept together.
-    groups = _groups(keyed, copies=True)
-    may_leak = max(map(len, groups), default=0) > 0.9 * len(keyed)
+    labels = _labels(keyed, copies=True)
+    may_leak = max(Counter(labels).values(), default=0) > 0.9 * len(keyed)
     if may_leak:
-        groups = _groups(keyed, copies=False)
+        labels = _labels(keyed, copies=False)
 
     # Rows of several pictures may be chained, each sharing one with the next. Then only equal sets can.
-    if len(groups) < 2:
-        sets = [sorted(key.digest for key in keys if isinstance(key, Look)) for _, keys in keyed]
-        groups = list(map_reduce(range(len(keyed)), lambda row: tuple(sets[row])).values())
+    if len(set(labels)) < 2:
+        labels = [str(sorted(key.digest for key in keys if isinstance(key, Look))) for _, keys in keyed]
+    groups = map_reduce(zip(labels, keyed), itemgetter(0), itemgetter(1)).values()
     if len(groups) < 2:
         raise UserError("all rows share one image, so none can be held out. Give at least two.")
 
@@ -35,7 +37,7 @@ def split(keyed: Sequence[Keyed], n: int, eval_n: int) -> Split:
     test: list[Keyed] = []
     for group in groups:
         side = test if len(test) + len(group) <= wanted else train
-        side.extend(keyed[row] for row in group)
+        side += group
     if len(test) != eval_n:
         say(f"Holding out {len(test)} of {len(keyed)} rows, not {eval_n}: rows are few, or share images.")
     if may_leak:
@@ -50,17 +52,18 @@ def without_keys(train: Sequence[Keyed], test: Sequence[Keyed]) -> Split:
 def warn_of_leaks(train: Sequence[Keyed], test: Sequence[Keyed]) -> None:
     """For a split that we did not choose. There, two photos of clocks may well show the same time."""
     keyed = [(example, [key for key in keys if key != example.answer]) for example, keys in (*train, *test)]
-    groups = _groups(keyed, copies=True)
-    leaked = [row for group in groups if group[0] < len(train) for row in group if row >= len(train)]
+    labels = _labels(keyed, copies=True)
+    trained_on = set(labels[: len(train)])
+    leaked = [example for (example, _), label in zip(test, labels[len(train) :]) if label in trained_on]
     if leaked:
         say(
             f"Warning: {len(leaked)} of the {len(test)} held-out rows show an image that is also in the training rows, "
-            f"or looks like a copy of one (first: {keyed[min(leaked)][0].images[0]}). The gain will be overstated."
+            f"or looks like a copy of one (first: {leaked[0].images[0]}). The gain will be overstated."
         )
 
 
-def _groups(keyed: Sequence[Keyed], copies: bool) -> list[list[int]]:
-    """The numbers of the rows that must stay together, in the order of the rows."""
+def _labels(keyed: Sequence[Keyed], copies: bool) -> list[str]:
+    """One for each row. Rows that must stay together have the same label."""
     names = [[key.digest if isinstance(key, Look) else key for key in keys] for _, keys in keyed]
     looks = {key.digest: key for _, keys in keyed for key in keys if isinstance(key, Look) and copies}
 
@@ -68,7 +71,7 @@ def _groups(keyed: Sequence[Keyed], copies: bool) -> list[list[int]]:
     leader = UnionFind()
     for together in (*names, *_copies(list(looks.values()))):
         leader.union(*together)
-    return list(map_reduce(range(len(names)), lambda row: leader[names[row][0]]).values())
+    return [leader[row[0]] for row in names]
 
 
 def _copies(looks: Sequence[Look]) -> Iterator[tuple[str, str]]:
