@@ -27,7 +27,11 @@ def dataset(s: Settings, task: str, cache: Path | None = None, run: Path | None 
     if s.boxes:
         return train, test
     answers = frozenset(answer for example in (*train, *test) for answer in example.answer.split(EITHER))
-    return [_unboxed(example, answers) for example in train], [_unboxed(example, answers) for example in test]
+
+    def unboxed(example: Example) -> Example:
+        return Unboxed(**vars(replace(example, question=without_reasoning(example.question))), rivals=answers)
+
+    return list(map(unboxed, train)), list(map(unboxed, test))
 
 
 def synthesize(s: Settings, task: str, cache: Path) -> Split:
@@ -45,7 +49,3 @@ def synthesize(s: Settings, task: str, cache: Path) -> Split:
     # A task's own generator may be anywhere, so its file is part of the cache's key.
     file = Path(getattr(getattr(draw, "__code__", None), "co_filename", ""))
     return drawn.cached(s, task, draw, file.is_file() and file, cache)
-
-
-def _unboxed(example: Example, rivals: frozenset[str]) -> Example:
-    return Unboxed(**vars(replace(example, question=without_reasoning(example.question))), rivals=rivals)

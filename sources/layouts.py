@@ -159,11 +159,18 @@ def _plain_row(r: _Reading, cache: Path, write: bool) -> Row:
         raise UserError(f"the row is over the limit of {MAX_ROW:,} characters")
 
     images = image_sources(r.images, r.folder, cache, write)
-    row = {"images": images, "question": _whole_question(r, len(images)), "answer": r.answer, "reference": r.reference}
-    row |= {"options": r.options or None, "split": r.split}
+    row = {
+        "images": images,
+        "question": _whole_question(r, len(images)),
+        "answer": r.answer,
+        "reference": r.reference,
+        "options": r.options or None,
+        "split": r.split,
+        "id": r.take("id", "id"),
+        "image_sha256": r.take("image_sha256", "image_sha256"),
+    }
     if "split" in r.cells and not columns.split_named(r.cells["split"]):
         row["unknown_split"] = spelling(r.cells["split"])
-    row |= {column: r.take(column, column) for column in ("id", "image_sha256")}
     if str(r.cells.get("task")) in TASKS:
         row["task"] = r.take("task", "task")
     if r.task == "counting":
@@ -288,12 +295,12 @@ def _answer(r: _Reading) -> None:
 
 def _one_answer(r: _Reading, listed: list[Any]) -> Any:
     """Beside options, a list names all that are right. Elsewhere any of its texts is right, the commonest first."""
-    texts = [text for text, _ in Counter(map(spelling, listed)).most_common()]
-    if len(texts) == 1:
+    votes = dict(Counter(map(spelling, listed)).most_common())
+    if len(votes) == 1:
         return listed[0]
     if not cells.lists_texts(listed):
         return listed  # to be refused: numbers may be one answer or several
-    return (", " if r.options else EITHER).join(filter(None, texts))
+    return (", " if r.options else EITHER).join(filter(None, votes))
 
 
 def _replies(r: _Reading) -> None:
@@ -335,11 +342,9 @@ def _take_reference(r: _Reading, column: str, text: str) -> None:
 def _is_whole_answer(r: _Reading, reply: str) -> bool:
     if r.answer is not None:  # a few words are reasoning only if they lead to that answer, as "2 + 1 = 3" does
         return cells.is_short(reply) and not reply.rstrip(".").lower().endswith(f" {spelling(r.answer).lower()}")
-    if r.options:
-        return bool(cells.by_letter(reply, r.options) or cells.by_text(reply, r.options)) or cells.is_short(reply)
-    if r.task in _DRAWN_TASKS:
+    if r.task in _DRAWN_TASKS and not r.options:
         return bool(TASKS[r.task].read(reply))
-    return cells.is_short(reply)
+    return bool(cells.by_letter(reply, r.options) or cells.by_text(reply, r.options)) or cells.is_short(reply)
 
 
 def _reason_to_leave_out(r: _Reading) -> str | None:
