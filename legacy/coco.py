@@ -17,7 +17,7 @@ def counts(path: Path) -> Rows | None:
         return None
     split = path.stem.removeprefix("instances_")
     places = [path.parent / up / name for up in (".", "..") for name in (split, f"images/{split}", "images")]
-    folder = next((place for place in places if place.is_dir()), path.parent).resolve()
+    folder = next(filter(Path.is_dir, places), path.parent).resolve()
     try:
         images = {image["id"]: image for image in data["images"]}
         names = {category["id"]: category["name"] for category in data["categories"]}

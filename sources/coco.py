@@ -7,7 +7,6 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import cache
 from itertools import takewhile
 from pathlib import Path
@@ -52,13 +51,12 @@ class _Note(NamedTuple):
     segmentation: Any
 
 
-@dataclass
-class _Photo:
+class _Photo(NamedTuple):
     id: str
     path: Path
     width: float
     height: float
-    notes: dict[str, list[_Note]] = field(default_factory=lambda: defaultdict(list))  # by category name
+    notes: dict[str, list[_Note]]  # by category name
 
     def share(self, x: float, y: float) -> Point:
         return x / self.width, y / self.height
@@ -197,7 +195,7 @@ def _photos(path: Path, data: Row) -> list[_Photo]:
         width, height = _numbers([image["width"], image["height"]])
         if min(width, height) < 1:
             raise ValueError(f"image {image['id']!r} has no size")
-        photos[str(image["id"])] = _Photo(str(image["id"]), folder / file, width, height)
+        photos[str(image["id"])] = _Photo(str(image["id"]), folder / file, width, height, defaultdict(list))
 
     for number, note in enumerate(data["annotations"]):
         image = str(note["image_id"])
