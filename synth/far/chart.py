@@ -2,6 +2,8 @@
 
 from random import Random
 
+import numpy as np
+
 from synth.canvas import WIDE, Canvas
 from synth.far import HEIGHT, INK, PRINT, RULE, Page
 
@@ -14,6 +16,7 @@ _RIGHT = WIDE - 0.04
 _TOP = 0.15
 _BASE = 0.91
 _LINES = 20  # grid lines. Every bar ends on a line, and every second line has a label
+_LEVELS = np.linspace(_BASE, _TOP, _LINES + 1)  # the y of each line
 
 
 def draw(rng: Random) -> Page:
@@ -24,12 +27,8 @@ def draw(rng: Random) -> Page:
     canvas = Canvas(HEIGHT, "white")
     canvas.text((WIDE / 2, 0.05), f"{rng.choice(_TITLES)}, by month and branch", 1.5 * PRINT, colour=INK)
 
-    def level(value: int) -> float:
-        return _BASE - (_BASE - _TOP) * value / (_LINES * step)
-
     # The grid and the axes' labels.
-    for line in range(_LINES + 1):
-        y = level(line * step)
+    for line, y in enumerate(_LEVELS):
         canvas.line([(_LEFT, y), (_RIGHT, y)], 0.001 if line % 2 else 0.002, RULE)
         if line % 2 == 0:
             canvas.text((_LEFT - 0.012, y), str(line * step), PRINT, "rm", INK)
@@ -41,7 +40,7 @@ def draw(rng: Random) -> Page:
     for k, (town, paint) in enumerate(zip(towns, rng.sample(_PAINTS, 3))):
         for i, month in enumerate(months):
             x = _LEFT + (i + 0.14 + 0.24 * k) * group
-            canvas.box(x, level(values[town][month]), x + 0.23 * group, _BASE, paint)
+            canvas.box(x, _LEVELS[values[town][month] // step], x + 0.23 * group, _BASE, paint)
         x = WIDE / 2 + 0.17 * (k - 1.3)
         canvas.box(x, 0.095, x + 0.02, 0.115, paint)
         canvas.text((x + 0.03, 0.105), town, PRINT, "lm", INK)

@@ -31,16 +31,16 @@ def draw(rng: Random) -> Page:
     tax = round(subtotal * rng.uniform(0.04, 0.09))
 
     # The slip's lines: a label, and what stands in the columns at the right.
-    lines = [(f"{label} no.", [number]) for label, number in numbers.items()]
-    lines += [("", []), ("ITEM", ["QTY", "UNIT PRICE", "AMOUNT"])]
-    lines += [(name, [str(quantity[name]), _money(price[name]), _money(amount[name])]) for name in names]
-    lines += [("", []), ("Subtotal", [_money(subtotal)]), ("Tax", [_money(tax)]), ("TOTAL", [_money(subtotal + tax)])]
+    lines = [[f"{label} no.", number] for label, number in numbers.items()]
+    lines += [[""], ["ITEM", "QTY", "UNIT PRICE", "AMOUNT"]]
+    lines += [[name, str(quantity[name]), _money(price[name]), _money(amount[name])] for name in names]
+    lines += [[""], ["Subtotal", _money(subtotal)], ["Tax", _money(tax)], ["TOTAL", _money(subtotal + tax)]]
 
     # The slip, on a desk.
     canvas = Canvas(HEIGHT, tint(rng, 110, 170))
     canvas.box(_LEFT - 0.04, 0.03, _RIGHT + 0.04, 0.97, (248, 246, 238))
     canvas.text((WIDE / 2, 0.075), rng.choice(_SHOPS), 1.5 * PRINT, colour=INK)
-    for row, (label, cells) in enumerate(lines):
+    for row, (label, *cells) in enumerate(lines):
         y = 0.13 + row * _LINE
         if not label:
             canvas.line([(_LEFT, y), (_RIGHT, y)], 0.001, INK)

@@ -25,11 +25,11 @@ def draw(rng: Random) -> Page:
     canvas = Canvas(HEIGHT, "white")
     canvas.text((_LEFT, 0.06), f"{rng.choice(_TITLES)}, by district and year", 1.4 * PRINT, "lm", INK)
     canvas.box(_LEFT, _TOP - _ROW / 2, _RIGHT, _TOP + _ROW / 2, tint(rng, 205, 235))
-    rows = [("District", list(years)), *((name, [cells[year][name] for year in years]) for name in districts)]
-    for row, (name, numbers) in enumerate(rows):
+    for row, name in enumerate(["District", *districts]):
         y = _TOP + row * _ROW
         canvas.text((_LEFT + 0.01, y), name, PRINT, "lm", INK)
-        for column, number in enumerate(numbers):
+        for column, year in enumerate(years):
+            number = cells[year][name] if row else year
             canvas.text((_LEFT + 0.27 + 0.125 * column, y), str(number), PRINT, "rm", INK)
         canvas.line([(_LEFT, y + _ROW / 2), (_RIGHT, y + _ROW / 2)], 0.001, RULE)
 
