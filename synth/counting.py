@@ -49,8 +49,8 @@ def reference(
     # Things that share a place are told apart by their order in it.
     items: list[str] = []
     for cell, place in enumerate(PLACES):
-        here = [i for i, centre in enumerate(centres) if _cell(centre) == cell]
-        for i, rank in _ranked(here, centres):
+        here = {i: centre for i, centre in enumerate(centres) if _cell(centre) == cell}
+        for i, rank in _ranked(here).items():
             details = [f"{rank} {at.format(place)}", (neighbours[i] if neighbours else "") or _edge(centres[i])]
             items.append(f"{len(items) + 1}. {', '.join(filter(None, details))}.")
 
@@ -65,21 +65,19 @@ def _cell(centre: Point) -> int:
     return 3 * row + column
 
 
-def _ranked(group: Sequence[int], centres: Sequence[Point]) -> list[tuple[int, str]]:
+def _ranked(group: dict[int, Point]) -> dict[int, str]:
     """Order a group from left to right or from the top down, whichever has wider gaps, and name each rank."""
     if len(group) < 2:
-        return [(i, "One") for i in group]
+        return dict.fromkeys(group, "One")
 
-    def narrowest_gap(axis: int) -> tuple[float, float]:
-        along = sorted(centres[i][axis] for i in group)
-        return min(np.diff(along)), np.ptp(along)
-
-    axis = max((0, 1), key=narrowest_gap)
+    # Along x and along y: the narrowest gap and, to break a tie, the whole spread.
+    gaps = [(min(np.diff(sorted(along))), np.ptp(along)) for along in zip(*group.values())]
+    axis = gaps.index(max(gaps))
     first, last, start = (("The leftmost", "The rightmost", "left"), ("The highest", "The lowest", "top"))[axis]
     if len(group) == 2:
         first, last = (("The left-hand one", "The right-hand one"), ("The higher one", "The lower one"))[axis]
     ranks = [first, *(f"The {_ordinal(n)} from the {start}" for n in range(2, len(group))), last]
-    return list(zip(sorted(group, key=lambda i: centres[i][axis]), ranks))
+    return dict(zip(sorted(group, key=lambda i: group[i][axis]), ranks))
 
 
 def _ordinal(n: int) -> str:

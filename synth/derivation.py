@@ -12,8 +12,8 @@ from synth import QUADRANTS
 Seam = tuple[int, int]
 TOP, BOTTOM, LEFT, RIGHT = SEAMS = (0, 1), (2, 3), (0, 2), (1, 3)
 
-# For each place: the seam that its step follows, and which border of its tile that is. They go once round the picture.
-_STEPS = ((TOP, "right"), (RIGHT, "bottom"), (LEFT, "top"), (BOTTOM, "left"))
+# For each place: the seam that its step follows, which border of its tile that is, and the quadrant beyond it.
+_STEPS = ((TOP, "right", 1), (RIGHT, "bottom", 3), (LEFT, "top", 0), (BOTTOM, "left", 2))  # once round the picture
 
 _PLACINGS = (
     "{Place}: {tile} shows {holds}.",
@@ -59,13 +59,10 @@ def derivation(rng: Random, order: Sequence[int], evidence: Evidence) -> str:
     sentences = []
 
     # A step for each place: the tile, what it shows, and what runs on into a neighbour.
-    for quadrant, (seam, border) in enumerate(_STEPS):
-        place = QUADRANTS[quadrant]
-        holds = evidence.holds[quadrant]
-        sentences.append(placing.format(place=place, Place=place.capitalize(), tile=tiles[quadrant], holds=holds))
-        neighbour = tiles[seam[1] if seam[0] == quadrant else seam[0]]
+    for place, tile, holds, (seam, border, beyond) in zip(QUADRANTS, tiles, evidence.holds, _STEPS):
+        sentences.append(placing.format(place=place, Place=place.capitalize(), tile=tile, holds=holds))
         crossing = rng.choice(_CUTS if seam in evidence.cuts else _MATCHES if seam in across else _MEETS)
-        sentences.append(crossing.format(border=border, thing=across.get(seam), neighbour=neighbour))
+        sentences.append(crossing.format(border=border, thing=across.get(seam), neighbour=tiles[beyond]))
 
     # Left against right, in each row.
     join = rng.choice(_JOINS)
@@ -74,7 +71,7 @@ def derivation(rng: Random, order: Sequence[int], evidence: Evidence) -> str:
         wording = join if seam in across else "{left} is left of {right}"
         claim = wording.format(thing=definite(across.get(seam, "")), left=tiles[seam[0]], right=tiles[seam[1]])
         rows.append(f"{claim} in the {row} row")
-    sentences.append(f"{rng.choice(_CHECKS)} {rows[0]}, and {rows[1]}.")
+    sentences.append(f"{rng.choice(_CHECKS)} {', and '.join(rows)}.")
 
     # The box, in the form that the detailed revision prompt asks for.
     return " ".join([*sentences, f"Arrangement: \\boxed{{{matrix(order)}}}"])

@@ -96,15 +96,14 @@ def landscape(rng: Random, height: int) -> tuple[Image, Evidence]:
     ground = rng.choice(list(_GROUNDS))
     canvas = scenes.sky(rng, height, _SKIES[sky])
     scenes.hills(rng, canvas, _GROUNDS[ground])
-    unused = [*_IN_THE_SKY, *_ON_THE_HORIZON, *_ON_THE_GROUND]
-    if sky == "night sky":
-        unused.remove("sun")
-        unused.remove("{} balloon")  # its basket is lost in the dark, and the rest looks like the moon
+
+    # At night a balloon's basket is lost in the dark, and the rest looks like the moon.
+    ruled_out = ["sun", "{} balloon"] if sky == "night sky" else []
 
     def place(props: Mapping[str, Prop], x: float, y: float, radius: float) -> str:
         """Draw a kind of object that is not there yet, in a paint that stands out. Returns what to call it."""
-        kind = rng.choice([kind for kind in unused if kind in props])
-        unused.remove(kind)
+        kind = rng.choice([kind for kind in props if kind not in ruled_out])
+        ruled_out.append(kind)
         behind = canvas.colour_at(x, y)
         paint = rng.choice([name for name in COLOURS if name != "green" and math.dist(COLOURS[name], behind) > 110])
         props[kind](canvas, x, y, radius, COLOURS[paint])

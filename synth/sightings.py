@@ -5,15 +5,17 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from more_itertools import unique_everseen
 from PIL import Image, ImageDraw
 
 from synth.canvas import Point
 from synth.colours import main_colours, shared_colour
-from synth.derivation import SEAMS, Evidence, Seam, definite
+from synth.derivation import BOTTOM, LEFT, RIGHT, TOP, Evidence, Seam, definite
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom, as shares of the picture's width and height
 _TILES: Sequence[Box] = [(x, y, x + 0.5, y + 0.5) for y in (0, 0.5) for x in (0, 0.5)]
-_GRID = 160  # cells along a tile's side, when an outline is filled in
+_ALONG = {TOP: 1, BOTTOM: 1, LEFT: 0, RIGHT: 0}  # each seam's own axis: 0 is x, and 1 is y
+_GRID = 320  # cells along the picture's side, when an outline is filled in
 _VISIBLE = 0.01  # the least share of a tile that is worth naming: about one of Qwen's image tokens
 _WORDS = 11  # the most that one tile gets, so that a reference stays within the question's limit of 200 words
 _REACH = 0.03  # how far a box must pass a seam to prove a cut that can be seen
@@ -49,11 +51,10 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
     # A tile is described by its two largest kinds of object, or else by its colour.
     holds = []
     for quadrant, tile in enumerate(_TILES):
-        named: dict[str, str] = {}
-        for thing, sighting in sorted(seen, key=lambda pair: -pair[1].areas[quadrant]):
-            if sighting.areas[quadrant] >= _VISIBLE:
-                named.setdefault(thing.name, _portion(thing, tile))
-        phrases = list(named.values()) or [main_colours(quarters[quadrant])]
+        largest_first = sorted(seen, key=lambda pair: -pair[1].areas[quadrant])
+        visible = [thing for thing, sighting in largest_first if sighting.areas[quadrant] >= _VISIBLE]
+        kinds = unique_everseen(visible, key=lambda thing: thing.name)
+        phrases = [_portion(thing, tile) for thing in kinds] or [main_colours(quarters[quadrant])]
         whole_first = sorted(phrases[:2], key=lambda phrase: "part of" in phrase)  # or "part of" seems to cover both
         both = " and ".join(whole_first)
         holds.append(both if len(both.split()) <= _WORDS else phrases[0])
@@ -62,12 +63,12 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
     cuts = {}
     matches = {}
     names = [thing.name for thing in things]
-    for seam in SEAMS:
+    for seam in _ALONG:
         lengths = [(sighting.cuts[seam], thing.name) for thing, sighting in seen if seam in sighting.cuts]
         if lengths:
             name = max(lengths)[1]
             cuts[seam] = definite(name) if names.count(name) == 1 else name
-        elif colour := shared_colour(quarters[seam[0]], quarters[seam[1]], _is_upright(seam)):
+        elif colour := shared_colour(quarters[seam[0]], quarters[seam[1]], seam in (TOP, BOTTOM)):
             matches[seam] = colour
     return Evidence(holds, cuts, matches)
 
@@ -87,22 +88,18 @@ def _portion(thing: Thing, tile: Box) -> str:
     return f"the {part} part of {thing.name}" if part else f"part of {thing.name}"
 
 
-def _is_upright(seam: Seam) -> bool:
-    return seam[1] - seam[0] == 1
-
-
 def _by_outline(thing: Thing) -> _Sighting:
-    mask = Image.new("1", (2 * _GRID, 2 * _GRID))
+    mask = Image.new("1", (_GRID, _GRID))
     for outline in thing.outlines:
-        corners = [(2 * _GRID * x, 2 * _GRID * y) for x, y in outline]
+        corners = [(_GRID * x, _GRID * y) for x, y in outline]
         ImageDraw.Draw(mask).polygon(corners, fill=1, outline=0)  # a cell on the line may be mostly outside
     tiles = [tile for row in np.vsplit(np.asarray(mask), 2) for tile in np.hsplit(row, 2)]
     areas = [tile.mean() for tile in tiles]
 
     # A cut: the object touches the seam from both sides at once, and enough of it shows in both tiles.
     cuts = {}
-    for a, b in SEAMS:
-        touching = tiles[a][:, -1] & tiles[b][:, 0] if _is_upright((a, b)) else tiles[a][-1] & tiles[b][0]
+    for (a, b), axis in _ALONG.items():
+        touching = tiles[a].take(-1, axis) & tiles[b].take(0, axis)  # an array has y first, so `axis` runs across
         if touching.mean() >= 0.04 and min(areas[a], areas[b]) >= _VISIBLE:
             cuts[a, b] = touching.mean()
     return _Sighting(areas, cuts)
@@ -116,8 +113,7 @@ def _by_box(thing: Thing) -> _Sighting:
     reach = np.minimum(0.5 - starts, ends - 0.5)
 
     cuts = {}
-    for seam in SEAMS:
-        along = int(_is_upright(seam))  # the seam's own axis
+    for seam, along in _ALONG.items():
         length = ends[along] - starts[along]
         if within[seam[0], along] and min(reach[1 - along], length) >= _REACH:
             cuts[seam] = 2 * length
