@@ -77,8 +77,8 @@ def _spelt(text: str) -> str:
     """Plain text, without the quotes, brackets and full stop around it. The "!" of a factorial stays."""
     text = plain(text).translate(str.maketrans("“”‘’", "\"\"''"))
     text = re.sub(r"(?<![\d)!])!+$|。$", "", text)
-    wrapped = re.fullmatch(r"""(["'`])(.*)\1|\(([^(),]*)\)""", text)
-    return (wrapped[2] or wrapped[3] or "").strip(". ") if wrapped else text
+    wrapped = re.fullmatch(r"""(["'`]).*\1|\([^(),]*\)""", text)
+    return text[1:-1].strip(". ") if wrapped else text
 
 
 def _without_article(text: str) -> str:

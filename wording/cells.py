@@ -178,9 +178,8 @@ def by_letter(answer: str, options: Options) -> str | None:
 
 
 def by_text(answer: str, options: Options) -> str | None:
-    exact = (letter for letter, text in options.items() if text == answer)
-    loose = (letter for letter, text in options.items() if text.lower().rstrip(".") == answer.lower().rstrip("."))
-    return next(exact, None) or next(loose, None)
+    alike = [letter for letter, text in options.items() if text.lower().rstrip(".") == answer.lower().rstrip(".")]
+    return max(alike, key=lambda letter: options[letter] == answer, default=None)  # the exact wording wins
 
 
 def by_index(answer: str, options: Options, start: int = 0) -> str | None:
@@ -192,7 +191,7 @@ def by_index(answer: str, options: Options, start: int = 0) -> str | None:
 # Questions
 
 _IMAGE_TAG = re.compile(r"<\|?image[ _]?(\d\d?)?\|?>|<\|vision_start\|><\|image_pad\|><\|vision_end\|>", re.IGNORECASE)
-_IMAGE_TAGS = re.compile(rf"(?:(?:{_IMAGE_TAG.pattern})\s*)+", re.IGNORECASE)
+_IMAGE_TAGS = re.compile(rf"(?:(?:{_IMAGE_TAG.pattern})(?P<space>\s*))+", re.IGNORECASE)
 ANOTHER_TIME = re.compile(  # than the one that the dial shows
     r"\b(?:after|before|later|earlier|ago|will|would|add|subtract|ahead|behind|fast|slow|mirror\w*)\b", re.IGNORECASE
 )
@@ -244,14 +243,14 @@ def without_image_tags(text: str, images: int) -> str:
         names = [f"Image {number or place}" for number, place in zip(written, numbers)]
         before = text[max(0, run.start() - 9) : run.start()]
         after = text[run.end() : run.end() + 1]
-        space = run[0][len(run[0].rstrip()) :]
+        space = run["space"]  # after the last tag
 
         between_sentences = before.rstrip(" ")[-1:] in ("", ".", "?", "!", ":", "\n")
         is_subject = space == " " and after.islower() and any(written)  # "<image 1> shows a triangle."
         is_glued = "\n" in space or not after or (not space and after.isalnum())  # to a line's end, or to a word
         stands_apart = (between_sentences and not is_subject) or (not any(written) and is_glued)
         if stands_apart and (len(names) >= images or not before):
-            return "" if before[-1:] == "\n" else space or " "
+            return "" if before.endswith("\n") else space or " "
         return (", ".join(names) if images > 1 else "the image") + (space or " " * after.isalnum())
 
     return _IMAGE_TAGS.sub(replace, text).strip()

@@ -22,8 +22,8 @@ class Prompt:
 
     def __post_init__(self) -> None:
         """From Python, images also come in a list, and paths as text."""
-        if not isinstance(self.images, tuple) or any(isinstance(image, str) for image in self.images):
-            images = tuple(Path(image) if isinstance(image, str) else image for image in self.images)
+        images = tuple(Path(image) if isinstance(image, str) else image for image in self.images)
+        if not isinstance(self.images, tuple) or images != self.images:
             object.__setattr__(self, "images", images)
 
     @property

@@ -141,7 +141,7 @@ def echoes(revision: str, request: str, but: Sequence[str] = ()) -> bool:
 def _clauses(text: str) -> set[tuple[str, ...]]:
     """Those of four words or more. One with a number or with "answer is" is more likely the answer than an echo."""
     clauses = [clause for clause in re.split(r"[.,:;!?\n]", text) if not re.search(r"\d|answer is", clause)]
-    return {tuple(words(clause)) for clause in clauses if len(words(clause)) >= 4}
+    return {tuple(clause) for clause in map(words, clauses) if len(clause) >= 4}
 
 
 def copies(revision: str, reference: str) -> bool:

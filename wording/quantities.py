@@ -38,6 +38,7 @@ _SYMBOLS = {
     r"\\infty": "∞",
     r"\\euro": "€",
     r"\\pounds": "£",
+    r"\\\$": "usd ",
     r"–": "-",
 }
 _GROUP = r"\{([^{}]*)\}"
@@ -56,8 +57,7 @@ def formula(text: str) -> str:
     text = re.sub("[¼-¾⅐-⅞]", lambda match: " " + unicodedata.normalize("NFKC", match[0]).replace("⁄", "/"), text)
     text = re.sub(r"\\[dt]?frac ?(\d)(\d)", r"\\frac{\1}{\2}", text)
 
-    # A dollar sign that opens no formula is a currency.
-    text = text.replace("\\$", "usd ")
+    # A dollar sign that opens no formula is a currency too.
     if text.count("$") == 1:
         text = text.replace("$", "usd ")
 
@@ -91,10 +91,11 @@ def value_of(text: str) -> Fraction | None:
     match = re.fullmatch(rf"([-+]?) ?(?:(\d+) (?=\d+/))?({_NUMBER})(?: ?/ ?({_NUMBER}))?", text)
     if not match:
         return None
-    sign, whole, above, below = (re.sub("[, ]", "", part or "") for part in match.groups())
-    if Fraction(below or 1) == 0:
+    sign, whole, above, below = (re.sub("[, ]", "", part) for part in match.groups(""))
+    divisor = Fraction(below or 1)
+    if divisor == 0:
         return None
-    value = int(whole or 0) + Fraction(above) / Fraction(below or 1)
+    value = int(whole or 0) + Fraction(above) / divisor
     return -value if sign == "-" else value
 
 

@@ -30,16 +30,19 @@ _NO_VALUE = re.compile(
 def answer_in(reply: str, task: str, answer: str = "", question: str = "", rivals: Collection[str] = ()) -> str | None:
     """A statement such as "The answer is B." wins over the explanation around it, unless it is taken back."""
     text = re.sub(r"(?m)\*\*|`|^ *[*#-]+ ", "", reply[-_MAX_REPLY:])  # Markdown
-    text = _NO_VALUE.sub("", text) if task in _VALUES or not re.search(r"[^\W\d]", answer) else text
+    if task in _VALUES or not re.search(r"[^\W\d]", answer):
+        text = _NO_VALUE.sub("", text)
     sentences = [sentence.strip() for sentence in _SENTENCE_END.split(text) if sentence.strip()]
 
-    for place, sentence in reversed(list(enumerate(sentences))):
+    taken_back = False
+    for sentence in reversed(sentences):
         stated = _STATEMENT.findall(sentence[:MAX_BOX])[-1:]
         if stated and not _DENIAL.search(stated[0].lower()):
-            if any(map(_TAKES_BACK.search, sentences[place + 1 :])):
+            if taken_back:
                 return None
             sentences = stated
             break
+        taken_back |= bool(_TAKES_BACK.search(sentence))
 
     if task in _VALUES:
         return _last_value(sentences, _VALUES[task])

@@ -37,7 +37,7 @@ def template(prompts: Templates, task: str, kind: str) -> str:
     """`TASK.KIND.txt` or else `KIND.txt`, from a bundled set or the user's folder; failing that, the default."""
     folders = [PROMPTS / name if name in BUNDLED else Path(name) for name in (*always_iterable(prompts), "guided")]
     paths = [folder / name for folder in (*folders, PROMPTS) for name in (f"{task}.{kind}.txt", f"{kind}.txt")]
-    path = next(path for path in paths if path.is_file())
+    path = next(filter(Path.is_file, paths))
     text = read_text(path).strip()
     used = set(FIELD.findall(text))
     unknown = used - FIELDS[kind]
