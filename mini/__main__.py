@@ -24,15 +24,15 @@ SAVE_EVERY = 100  # steps
 
 def _backward(policy: Policy, number: int) -> float:
     """Leave the gradient of one batch of lessons on the weights, and return its loss."""
-    batch = lessons(number)
+    prompts, texts = zip(*lessons(number))
     step = Step(policy, number)
     step.size = policy.settings.micro_batch
     policy.model.zero_grad()
 
     total = 0.0
-    for x, y in step.micro_batches([prompt for prompt, _ in batch], [policy.tokens(text) for _, text in batch]):
+    for x, y in step.micro_batches(prompts, [policy.tokens(text) for text in texts]):
         # These weights lie between a mean over tokens and a mean over responses, so that one-word answers still count.
-        weights = torch.tensor([len(ids) ** -0.5 / len(batch) for ids in y for _ in ids])
+        weights = torch.tensor([len(ids) ** -0.5 / len(prompts) for ids in y for _ in ids])
         loss = (surprise(policy, x, y) * weights).sum()
         loss.backward()
         total += loss.item()
