@@ -29,14 +29,13 @@ def style(i: int) -> Row:
 def lines(series: Mapping[str, Line], x: str, y: str, marks: Mapping[int, str] | None = None) -> bytes:
     """Long series are averaged down to 200 points. `marks` names the ends of stages."""
     figure = Figure((6.4, 3.7 + 0.1 * len(series)), layout="constrained")
-    axes = figure.subplots()
+    axes = figure.add_subplot(xlabel=x, ylabel=y)
     for i, (label, points) in enumerate(series.items()):
-        xs, ys = zip(*(part.mean(0) for part in np.array_split(np.array(points), min(200, len(points)))))
+        xs, ys = zip(*(part.mean(0) for part in np.array_split(points, min(200, len(points)))))
         axes.plot(xs, ys, marker="o" if len(xs) < 30 else "", label=label, markersize=4, **style(i))
     for step, label in (marks or {}).items():
         axes.axvline(step, color="0.8", zorder=0)
         axes.annotate(f"{label} ", (step, 1.01), xycoords=("data", "axes fraction"), ha="right", color="0.4", size=10)
-    axes.set(xlabel=x, ylabel=y)
     axes.locator_params("x", integer=True)
     figure.legend(loc="outside lower center", ncols=2 if max(map(len, series)) > 12 else 4)
     return png(figure)

@@ -26,9 +26,8 @@ _BARS_IN_A_ROW = 100
 def pictures(images: Sequence[Path | Image], titles: Sequence[str] = ()) -> None:
     figure = Figure(figsize=(2 * len(images), 1.9), layout="constrained")
     for number, image in enumerate(images):
-        axes = figure.add_subplot(1, len(images), number + 1)
+        axes = figure.add_subplot(1, len(images), number + 1, title=titles[number] if titles else "")
         axes.imshow(open_image(image))
-        axes.set_title(titles[number] if titles else "")
         axes.set_axis_off()
     _draw(figure)
 

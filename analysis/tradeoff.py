@@ -1,6 +1,7 @@
 """The figure of gain against forgetting: a column for each task, and a row each for near and far forgetting."""
 
 from collections.abc import Sequence
+from itertools import product
 from math import nan
 from pathlib import PurePath
 from textwrap import fill
@@ -34,20 +35,20 @@ def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
     sizes = dict(zip(values, np.linspace(4, 13, len(values))))
 
     # Near and far forgetting share a scale, so that they can be compared by eye. For one task the panels form a row.
-    panels = [(task, kind) for kind in kinds for task in tasks]
+    panels = list(product(kinds, tasks))
     columns = len(tasks) if len(tasks) > 1 else len(kinds)
-    legend_columns = max(1, min(len(names) + 1, 30 * max(2, columns) // (max(map(len, names)) + 8)))
+    legend_columns = max(1, 30 * max(2, columns) // (max(map(len, names)) + 8))
     height = 1.4 + 2.5 * len(panels) / columns + 0.25 * (len(names) // legend_columns)
     figure = Figure((max(7.5, 3.3 * columns), height), layout="constrained")
     grid = figure.subplots(len(panels) // columns, columns, squeeze=False, sharex=kinds[0] not in MOVES, sharey=True)
 
-    for axes, (task, kind) in zip(grid.flat, panels):
+    for axes, (kind, task) in zip(grid.flat, panels):
         for name, curve in curves_of(rows, task).items():
             if measured := [row for row in curve if row.get(kind) is not None]:
                 _draw(axes, measured, kind, names.index(name), sizes)
         if not axes.lines:
             axes.text(0.5, 0.5, f"no {kind} skills", transform=axes.transAxes, ha="center", color="0.4")
-        axes.plot(0, 0, "k*", markersize=10)
+        [base] = axes.plot(0, 0, "k*", markersize=10, label="base")
         axes.set_xlabel(f"{kind} forgetting (points)" if kind in SIDES else MOVES.get(kind, "forgetting (points)"))
         axes.tick_params(labelbottom=True)
         axes.margins(0.08)
@@ -56,16 +57,16 @@ def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
             axes.set_title(task, weight="bold")
         if axes in grid[:, 0]:
             axes.set_ylabel("gain (points)")
-    _legends(figure, rows, names, legend_columns, sizes)
+
+    # Below, which colour is which curve.
+    keys = [Line2D([], [], label=name, marker=_marker(i), **style(i)) for i, name in enumerate(names)]
+    figure.legend(handles=[*keys, base], loc="outside lower center", ncols=legend_columns, fontsize=12)
+    _heading(figure, rows, sizes)
     return png(figure)
 
 
-def _legends(figure: Figure, rows: Sequence[Row], names: list[str], columns: int, sizes: dict[float, float]) -> None:
-    """Below, which colour is which curve. Above, the model, the hardware, and which size is which value."""
-    keys = [Line2D([], [], label=name, marker=_marker(i), **style(i)) for i, name in enumerate(names)]
-    keys.append(Line2D([], [], label="base", marker="*", markersize=10, color="k", linestyle=""))
-    figure.legend(handles=keys, loc="outside lower center", ncols=columns, fontsize=12)
-
+def _heading(figure: Figure, rows: Sequence[Row], sizes: dict[float, float]) -> None:
+    """The model, the hardware, and which size is which value."""
     models = ", ".join(dict.fromkeys(PurePath(row["model"]).name for row in rows))
     hardware = "; ".join(dict.fromkeys(row["hardware"] for row in rows))
     title = fill(f"Model: {models}, on {hardware}. Up and to the left is better.", int(10 * figure.get_figwidth()))
@@ -90,7 +91,7 @@ def _marker(i: int) -> str:
 
 def _draw(axes: Axes, curve: Curve, kind: str, i: int, sizes: dict[float, float]) -> None:
     color = style(i)["color"]
-    axes.plot([row[kind] for row in curve], [row["gain"] for row in curve], linewidth=1.5, **style(i))
+    axes.plot([row[kind] for row in curve], [row["gain"] for row in curve], **style(i))
     for row in curve:
         x, y = row[kind], row["gain"]
         size = sizes[row["value"]] if len(curve) > 1 else 8
