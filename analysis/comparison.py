@@ -1,10 +1,12 @@
 """A comparison of runs: tables in the terminal, and a folder with a page, its figures and its tables."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from operator import itemgetter
 from pathlib import Path
+
+from more_itertools import duplicates_everseen, flatten
 
 import records
 from analysis import figures, report, results, tables, tradeoff
@@ -55,9 +57,9 @@ def compare(
         "moved": tables.as_text([results.for_reading(row, results.MOVED) for row in rows]),
         "closeness": tables.as_text(closeness),
         "equal": tables.as_text([_equal_for_reading(row) for row in equal]),
-        "yields": sorted((row for arm in arms for row in results.yields(arm)), key=by_task),
+        "yields": sorted(flatten(map(results.yields, arms)), key=by_task),
         "warnings": list(mismatches(arms)),
-        "collapses": [sentence for arm in arms for sentence in results.collapses(arm)],
+        "collapses": list(flatten(map(results.collapses, arms))),
     }
     for name in ("results", "moved", "equal", "closeness", "yields") if yield_only else ("results", "moved", "equal"):
         if table := page[name]:
@@ -70,8 +72,13 @@ def compare(
     else:
         inside = look_inside(arms, perplexity_n, plots, notes)
         page |= inside | {name: tables.as_text(inside[name]) for name in ("perplexity", "updates")}
-    page |= {"arms": arms, "plots": plots, "notes": [*left_out, *notes]}
-    page |= {"held_out": _side_by_side(arms, report.held_out), "open": _side_by_side(arms, report.open_replies)}
+    page |= {
+        "arms": arms,
+        "plots": plots,
+        "notes": [*left_out, *notes],
+        "held_out": _side_by_side(arms, report.held_out),
+        "open": _side_by_side(arms, report.open_replies),
+    }
 
     remarks = [*page["warnings"], *page["collapses"], *page["notes"]]
     _write(out, page, remarks)
@@ -90,21 +97,25 @@ def _side_by_side(arms: Sequence[Arm], prompts_of: Callable[[Path], list[Row]]) 
             found[arm.config["model_key"], row["task"], row["question"], *row["images"]].append((arm, row))
 
     # The open questions that changed most, over all arms; and otherwise the first of each model and task.
-    questions = sorted(found.values(), key=lambda answers: -sum(row.get("changed", 0) for _, row in answers))
-    return report.some(questions, lambda answers: (answers[0][0].config["model_key"], answers[0][1]["task"]), 4)
+    questions = sorted(found, key=lambda question: -sum(row.get("changed", 0) for _, row in found[question]))
+    return [found[question] for question in report.some(questions, lambda question: question[:2], 4)]
 
 
 def _equal_for_reading(row: Row) -> Cells:
-    cells = {"task": row["task"], "accuracy": results.points(row["accuracy"]), "method": row["curve"]}
-    return cells | {kind: results.points(row[kind]) for kind in results.FORGETTING} | {"at": row["at"]}
+    return {
+        "task": row["task"],
+        "accuracy": results.points(row["accuracy"]),
+        "method": row["curve"],
+        **{kind: results.points(row[kind]) for kind in results.FORGETTING},
+        "at": row["at"],
+    }
 
 
 def _plots(arms: Sequence[Arm], rows: Sequence[Row]) -> dict[str, bytes]:
     plots = {}
 
     # If there are curves to compare, the first figure shows only them: one collapsed arm would stretch its axes.
-    lengths = Counter((row["task"], row["curve"]) for row in rows)
-    curves = {curve for (_, curve), length in lengths.items() if length > 1}
+    curves = {curve for _, curve in duplicates_everseen((row["task"], row["curve"]) for row in rows)}
     shown = [row for row in rows if row["curve"] in curves or len(curves) < 2]
     if shown:
         plots["Gain against forgetting"] = tradeoff.arrows(shown)
@@ -127,16 +138,14 @@ def _plots(arms: Sequence[Arm], rows: Sequence[Row]) -> dict[str, bytes]:
 
 def _write(out: Path, page: Row, remarks: list[str]) -> None:
     """The page, its figures, and its tables as Markdown."""
-    out.mkdir(parents=True, exist_ok=True)
-
     # Delete an earlier comparison's files, so that nobody takes them for this one's.
     if (out / "index.html").exists():
         for pattern in _OPTIONAL_FILES:
             for path in out.glob(pattern):
                 path.unlink()
+    report.render("comparison.html", out / "index.html", **page)  # this also makes the folder
     for title, plot in page["plots"].items():
         (out / (re.sub(r"[^a-z0-9]+", "-", title.lower())[:150] + ".png")).write_bytes(plot)
-    report.render("comparison.html", out / "index.html", **page)
 
     machines = dict.fromkeys(f"Model: {arm.config['model']}, on {arm.first['hardware']}." for arm in page["arms"])
     blocks = [tables.no_markup(line) for line in (*machines, *remarks)]

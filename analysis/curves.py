@@ -7,7 +7,7 @@ takes that away.
 from collections.abc import Sequence
 from itertools import pairwise
 
-from more_itertools import map_reduce
+from more_itertools import map_reduce, minmax
 
 from analysis.results import FORGETTING
 from records import Row
@@ -26,13 +26,15 @@ def at_accuracy(curve: Curve, accuracy: float) -> Row | None:
 
     Nothing is extrapolated. A curve that passes the accuracy more than once is read where it forgets least.
     """
-    places = []
-    for row in curve:
-        if row["after"] == accuracy:
-            places.append({kind: row[kind] for kind in FORGETTING} | {"at": f"{row['varied']}={row['value']:g}"})
+    places = [
+        {kind: row[kind] for kind in FORGETTING} | {"at": f"{row['varied']}={row['value']:g}"}
+        for row in curve
+        if row["after"] == accuracy
+    ]
 
     for a, b in pairwise(curve):
-        if min(a["after"], b["after"]) < accuracy < max(a["after"], b["after"]):
+        low, high = minmax(a["after"], b["after"])
+        if low < accuracy < high:
             share = (accuracy - a["after"]) / (b["after"] - a["after"])
             place = {kind: _between(a[kind], b[kind], share) for kind in FORGETTING}
             places.append(place | {"at": f"between {a['value']:g} and {b['value']:g}"})
@@ -63,5 +65,5 @@ def at_equal_accuracy(rows: Sequence[Row]) -> tuple[list[Row], list[str]]:
 
 
 def _span(curve: Curve) -> str:
-    accuracies = [row["after"] for row in curve]
-    return f"{min(accuracies):.1f} to {max(accuracies):.1f}"
+    low, high = minmax(row["after"] for row in curve)
+    return f"{low:.1f} to {high:.1f}"

@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from more_itertools import flatten
+
 from records import Row
 from terminal import printable
 
@@ -17,7 +19,7 @@ def as_text(rows: Sequence[Row]) -> list[Cells]:
     def text(cell: object) -> str:
         return f"{cell:z.2f}" if isinstance(cell, float) else "–" if cell is None else str(cell)
 
-    columns = dict.fromkeys(column for row in rows for column in row)
+    columns = dict.fromkeys(flatten(rows))
     filled = [column for column in columns if any(text(row.get(column)) != "–" for row in rows)]
     return [{column: text(row.get(column)) for column in filled} for row in rows]
 
