@@ -4,7 +4,6 @@ Every step reads all of the weights, however few rows are at work, so fewer step
 any machine. A CPU pays mostly by the row, so its seconds understate the gain.
 """
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -46,17 +45,16 @@ class _Forcing:
     """Ends each response at its given length, and counts the steps."""
 
     def __init__(self, policy: Policy, lengths: Sequence[int]) -> None:
-        self.lengths = lengths
+        self.left = torch.tensor(lengths)  # the tokens that each response has yet to get
         self.only_text = policy.only_text
         self.stops = policy.stops
-        self.made = Counter[int]()
         self.steps = 0
         self.rows: Callable[[], Sequence[int]] = list  # which responses are in the batch
 
     def __call__(self, ids: Tensor, logits: Tensor) -> Tensor:
         self.steps += 1
-        self.made.update(self.rows())
-        ends = [self.made[row] >= self.lengths[row] for row in self.rows()]
+        self.left[self.rows()] -= 1
+        ends = self.left[self.rows()] <= 0
         logits = self.only_text(ids, logits)
         logits[:, self.stops] = -torch.inf
         logits[ends, self.stops[0]] = 1e4
@@ -65,8 +63,10 @@ class _Forcing:
 
 def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
     """A whole stage of jigsaw drafts with these lengths, to the end of its last response: ours, and a plain loop."""
-    s = replace(defaults_for(model), task=("jigsaw",), n=len(lengths), eval_n=1)
-    s = replace(s, sample_batch=_BATCH, max_new_tokens=max(lengths))
+    s = replace(
+        defaults_for(model), task=("jigsaw",), n=len(lengths), eval_n=1,
+        sample_batch=_BATCH, max_new_tokens=max(lengths),
+    )  # fmt: skip
     policy = Policy(s)
     prompts = [example.prompt for example in data_gen.dataset(s, "jigsaw", work)[0]]
     policy.generate(prompts[:1], 0, max_new_tokens=2)  # loads, and warms up

@@ -97,8 +97,10 @@ class Padded(Policy):
 
 def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "bfloat16") -> Row:
     """With responses of `tokens` tokens, of which `sampled` are really sampled; the cache for the rest is added."""
-    s = Settings(task=("jigsaw",), model=str(model), quantize="nf4", n=8, eval_n=1)
-    s = replace(s, micro_batch=1, sample_batch=8, max_new_tokens=sampled, group=2)
+    s = Settings(
+        task=("jigsaw",), model=str(model), quantize="nf4", n=8, eval_n=1,
+        micro_batch=1, sample_batch=8, max_new_tokens=sampled, group=2,
+    )  # fmt: skip
     if not torch.cuda.is_available():  # count as on a GPU, whatever this CPU is good at
         s = replace(s, device="cpu", dtype=dtype)
     policy = Padded(s)
