@@ -65,17 +65,21 @@ class Hardware:
 
 def choose_hardware(s: Settings, gpu: tuple[int, int] | None, mps: bool, cpu_bf16: bool) -> Hardware:
     """What `auto` means, given a CUDA GPU's compute capability and what else the machine has."""
-    present = [device for device, has in (("cuda", gpu), ("mps", mps), ("cpu", True)) if has]
-    device = present[0] if s.device == "auto" else s.device
+    present = {}  # each device with its precision, the best device first
+    if gpu:  # GPUs before Ampere only emulate bfloat16, though is_bf16_supported() says yes on them
+        present["cuda"] = "bfloat16" if gpu[0] >= 8 else "float16"
+    if mps:
+        present["mps"] = "bfloat16"
+    present["cpu"] = "bfloat16" if cpu_bf16 else "float32"
+
+    device = next(iter(present)) if s.device == "auto" else s.device
     if device not in present:
         cause = why_unseen() if device == "cuda" else ""
         raise UserError(f"--device {device} is not available to PyTorch here. It has: {', '.join(present)}. {cause}")
 
-    # GPUs before Ampere only emulate bfloat16, though is_bf16_supported() says yes on them.
-    has_bf16 = {"cuda": gpu and gpu[0] >= 8, "mps": True, "cpu": cpu_bf16}[device]
-    dtype = "bfloat16" if has_bf16 else "float16" if device == "cuda" else "float32"
+    dtype = present[device] if s.dtype == "auto" else s.dtype
     quantize = "nf4" if device == "cuda" else "none"
-    return Hardware(device, dtype if s.dtype == "auto" else s.dtype, quantize if s.quantize == "auto" else s.quantize)
+    return Hardware(device, dtype, quantize if s.quantize == "auto" else s.quantize)
 
 
 def this_hardware(s: Settings) -> Hardware:
@@ -183,8 +187,8 @@ def _download(model: str, patterns: list[str]) -> Path:
 
 def towers(model: Any) -> list[str]:
     """The names of the parts that stand beside the language model: the vision tower, and often a projector."""
-    names = {module: name for name, module in model.named_modules()}
-    return [names[part] for part in model.base_model.children() if part is not model.get_decoder()]
+    parts = set(model.base_model.children()) - {model.get_decoder()}
+    return [name for name, module in model.named_modules() if module in parts]
 
 
 def _lora_targets(model: Any, with_vision: bool) -> str:
@@ -302,7 +306,7 @@ def _with_adapter(model: Any, s: Settings) -> Any:
         except (ValueError, RuntimeError) as error:
             if ran_out(error):
                 raise
-            raise UserError(f"the adapter in {s.adapter} does not fit {s.model}: {str(error)[:200]}") from None
+            raise UserError(f"the adapter in {s.adapter} does not fit {s.model}: {error!s:.200}") from None
     if not s.rank:
         return model
     targets = _lora_targets(model, with_vision=s.lora == "all")
