@@ -55,8 +55,10 @@ def word_diff(old: str, new: str) -> Iterator[tuple[str, str]]:
     """Runs of text, each marked `same`, `del` or `ins`."""
     a, b = (re.findall(r"\s+|\w+|.", text) for text in (old, new))
     for tag, i, j, k, m in difflib.SequenceMatcher(None, a, b, autojunk=False).get_opcodes():
-        runs = [("same", a[i:j])] if tag == "equal" else [("del", a[i:j]), ("ins", b[k:m])]
-        yield from ((kind, "".join(words)) for kind, words in runs if words)
+        if tag != "insert":
+            yield "same" if tag == "equal" else "del", "".join(a[i:j])
+        if tag in ("insert", "replace"):
+            yield "ins", "".join(b[k:m])
 
 
 def marked_diff(old: str, new: str, marks: dict[str, str], escape: Callable[[str], str] = str) -> str:

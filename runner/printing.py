@@ -1,6 +1,6 @@
 """What a run tells in the terminal: its yield, its results, and what to try when they are bad."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import records
@@ -56,9 +56,8 @@ def repair_remedy(s: Settings) -> str:
     if is_miniature(s.reviser or s.model) and not set(s.task) <= {"clock", "counting", "jigsaw"}:
         return "The miniature can revise only the three built-in tasks. Try --method sft, or another --model."
     best = defaults_for(s.reviser or s.model).prompts
-    ways = [f"--prompts {best}"] if s.prompts != best else []
-    ways += [f"--attempts {s.attempts + 2}", "a stronger --reviser"]
-    return f"Try {', '.join(ways)}, or --method sft."
+    prompts = f"--prompts {best}, " if s.prompts != best else ""
+    return f"Try {prompts}--attempts {s.attempts + 2}, a stronger --reviser, or --method sft."
 
 
 def no_targets(s: Settings, out: Path, rollouts: Sequence[Rollout]) -> str:
@@ -123,45 +122,44 @@ def show_results(out: Path) -> None:
         say(f"\nTraining took only {steps} step{'s' * (steps > 1)}, which is too few to learn much. {remedy}")
     if "machine" in metrics and config["device"] != "cpu":
         say("\nTo report a bug, or how the run went, open an issue with these lines:")
-        say("\n".join(f"    {line}" for line in _for_a_report(config, metrics)))
+        for line in _for_a_report(config, metrics):
+            say(f"    {line}")
     say(f"\nThe run is in {out}. Open {out / 'report.html'}")
 
 
-def _table(metrics: Row) -> list[tuple[str, ...]]:
+def _table(metrics: Row) -> Iterator[tuple[str, ...]]:
     def line(name: str, row: Row, change: str) -> tuple[str, ...]:
         return name, interval(row, "before"), interval(row, "after"), f"{change} {interval(row, change)}"
 
     prior = metrics["prior"]
-    lines = [line(task, row, "gain") for task, row in metrics["tasks"].items()]
-    lines.append(line("prior skills", prior, "forgetting"))
+    for task, row in metrics["tasks"].items():
+        yield line(task, row, "gain")
+    yield line("prior skills", prior, "forgetting")
     for kind in ("near", "far"):
         if prior.get(kind):
-            lines.append(line(f"  {kind}", prior[kind], "forgetting"))
+            yield line(f"  {kind}", prior[kind], "forgetting")
         for skill, row in prior["skills"].items():
             if row.get("near", False) == (kind == "near"):
                 change = "  " + interval(row, "forgetting")
-                lines.append((f"    {skill}", f"{row['before']:.1f}", f"{row['after']:.1f}", change))
-    return lines
+                yield f"    {skill}", f"{row['before']:.1f}", f"{row['after']:.1f}", change
 
 
-def _for_a_report(config: Row, metrics: Row) -> list[str]:
+def _for_a_report(config: Row, metrics: Row) -> Iterator[str]:
     """No path or name of the user's is in it: a model other than ours could hold either."""
     machine = metrics["machine"]
     model = config["model"]
     public = model == "mini" or (model.startswith(_PUBLIC_MODELS) and not Path(model).exists())
     size = f", {machine['card_gib']} GiB" if machine["card_gib"] else ""
     peak = f"{machine['peak_memory_gib']} GiB" if machine["peak_memory_gib"] else "not known"
-    lines = [
-        f"run: {config['method']} on {', '.join(config['task'])}, {model if public else 'a model of my own'}",
-        f"hardware: {metrics['hardware']}{size}; peak memory {peak}",
-        f"software: {machine['system']}, " + ", ".join(map(" ".join, config["versions"].items())),
-        "time: " + ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in machine["seconds"].items()),
-    ]
+
+    yield f"run: {config['method']} on {', '.join(config['task'])}, {model if public else 'a model of my own'}"
+    yield f"hardware: {metrics['hardware']}{size}; peak memory {peak}"
+    yield f"software: {machine['system']}, " + ", ".join(map(" ".join, config["versions"].items()))
+    yield "time: " + ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in machine["seconds"].items())
     for task, found in metrics.get("yield", {}).items():
-        lines.append(f"yield, {task}: Z {found['Z']:.1f}, r {found['r']:.1f}, S {found['S']:.1f} of {found['prompts']}")
+        yield f"yield, {task}: Z {found['Z']:.1f}, r {found['r']:.1f}, S {found['S']:.1f} of {found['prompts']}"
     for task, row in metrics.get("tasks", {}).items():
-        lines.append(f"gain, {task}: {row['gain']:.1f} ({row['before']:.1f} to {row['after']:.1f})")
+        yield f"gain, {task}: {row['gain']:.1f} ({row['before']:.1f} to {row['after']:.1f})"
     if prior := metrics.get("prior"):
         apart = "".join(f", {kind} {prior[kind]['forgetting']:.1f}" for kind in ("near", "far") if prior[kind])
-        lines.append(f"forgetting: {prior['forgetting']:.1f}{apart}")
-    return lines
+        yield f"forgetting: {prior['forgetting']:.1f}{apart}"
