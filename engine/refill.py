@@ -89,8 +89,7 @@ class Refill:
 
     def line_up(self) -> None:
         """The longest prompts go first: neighbours then need little padding, and a lack of memory shows at once."""
-        live = set(self.live)
-        rows = [row for row in range(len(self.tokens)) if row not in live and not self.finished(row)]
+        rows = [row for row in range(len(self.tokens)) if row not in self.live and not self.finished(row)]
         self.waiting: deque[int] = deque(sorted(rows, key=lambda row: -self.lengths[row // self.n]))
 
     def row_bytes(self) -> int:
@@ -120,12 +119,12 @@ class Refill:
     def _joined(self, batch: Batch | None, prompts: Sequence[Prompt], rows: list[int]) -> Batch:
         """The batch with these rows added. Rows differ if their prompts do, or if they have tokens of their own."""
         starts = [(row // self.n, tuple(self.tokens[row])) for row in rows]
-        distinct = {start: place for place, start in enumerate(dict.fromkeys(starts))}
+        distinct = list(dict.fromkeys(starts))
         to_read = [prompts[number] for number, _ in distinct]
         begun = [tokens for _, tokens in distinct]
         with self.timed("prefill_seconds"):
             part = (prefill if self.refills else read)(self.model, to_read, self.max_pixels, begun)
-            part.select([distinct[start] for start in starts], self.refills)
+            part.select([distinct.index(start) for start in starts], self.refills)
             batch = join([batch, part]) if batch else part
         self.tally.prompt_tokens += sum(self.model.full_length(prompt, self.max_pixels) for prompt in to_read)
         return batch
@@ -194,7 +193,7 @@ class Refill:
         start = time.perf_counter()
         yield
         self.stops[0].item()  # waits for a GPU to catch up
-        setattr(self.tally, field, getattr(self.tally, field) + time.perf_counter() - start)
+        vars(self.tally)[field] += time.perf_counter() - start
 
     # Stopping and going on
 

@@ -56,7 +56,7 @@ def stored(
     for piece in filter(None, pieces):
         key = records.digest(list(piece), options, label, seed)
         files = model.sample_files(adapter, key)
-        progress = _Progress(model, files[0].with_suffix(".safetensors") if files else None)
+        progress = _Progress(files[0].with_suffix(".safetensors") if files else None)
 
         def sample() -> Row:
             with counter(len(piece) * options["n"], label) as progress.bar:
@@ -66,7 +66,8 @@ def stored(
             return {"responses": rows, "failed": failed, "tally": asdict(progress.tally)}
 
         found = records.once_in(files, sample)
-        progress.forget()
+        if progress.path:
+            progress.path.unlink(missing_ok=True)
         for row, (text, cut, *surprise) in enumerate(found["responses"]):
             refused = NOT_FINITE if row in found.get("failed", ()) else ""
             responses.append(Response(text, cut, (), refused, *surprise))
@@ -80,8 +81,7 @@ def stored(
 class _Progress:
     """Follows one call of the sampler: counts its responses as they finish, and saves how far it has come."""
 
-    def __init__(self, model: Model, path: Path | None) -> None:
-        self.model = model
+    def __init__(self, path: Path | None) -> None:
         self.path = path
         self.saved = time.monotonic()
         self.tally = Tally()
@@ -101,14 +101,10 @@ class _Progress:
 
     def after_burst(self, refill: Refill) -> None:
         self.tally = refill.tally
-        self.model.on_burst(replace(refill.tally, label=self.bar.desc))
+        refill.model.on_burst(replace(refill.tally, label=self.bar.desc))
         self.bar.update(refill.tally.responses - self.bar.n)
         unfinished = refill.live or refill.waiting
-        if self.path and unfinished and time.monotonic() - self.saved >= self.model.settings.save_every:
+        if self.path and unfinished and time.monotonic() - self.saved >= refill.model.settings.save_every:
             notes = {"tally": json.dumps(asdict(refill.tally))}
             records.write_bytes(self.path, safetensors.torch.save(refill.state(), notes))
             self.saved = time.monotonic()
-
-    def forget(self) -> None:
-        if self.path:
-            self.path.unlink(missing_ok=True)
