@@ -90,7 +90,7 @@ def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
     config = trl.SFTConfig(
         str(work / "trl"), per_device_train_batch_size=s.batch, num_train_epochs=1, learning_rate=s.lr, max_length=None,
         completion_only_loss=True, activation_checkpointing=s.checkpointing, bf16=False, use_cpu=ours.device == "cpu",
-        save_strategy="no", logging_strategy="no", disable_tqdm=True,
+        save_strategy="no", logging_strategy="no", report_to="none", disable_tqdm=True,
     )  # fmt: skip
     data = datasets.Dataset.from_list(rows).cast_column("images", datasets.List(datasets.Image()))
     peer = trl.SFTTrainer(theirs.model, config, train_dataset=data, processing_class=theirs.processor)

@@ -91,11 +91,10 @@ def layers_for_the_host(folder: Path, family: str, free: float) -> list[str]:
     if family != "qwen2_5_vl" or free > _ROOMY + sum(file.stat().st_size for file in folder.glob("model*.safetensors")):
         return []
     model = loading.outline(folder)
-    tower = model.model.visual.named_modules(prefix="model.visual")
-    idle = [name for name, layer in tower if isinstance(layer, torch.nn.Linear)]
+    idle = {layer for layer in model.model.visual.modules() if isinstance(layer, torch.nn.Linear)}
     if model.get_input_embeddings().weight is not model.lm_head.weight:
-        idle.append("model.language_model.embed_tokens")
-    return idle
+        idle.add(model.get_input_embeddings())
+    return [name for name, layer in model.named_modules() if layer in idle]
 
 
 def keep_on_host(model: Any, layers: Sequence[Any], device: str, dtype: torch.dtype) -> None:

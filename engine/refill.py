@@ -89,7 +89,8 @@ class Refill:
 
     def line_up(self) -> None:
         """The longest prompts go first: neighbours then need little padding, and a lack of memory shows at once."""
-        rows = [row for row in range(len(self.tokens)) if row not in self.live and not self.finished(row)]
+        live = set(self.live)
+        rows = [row for row in range(len(self.tokens)) if row not in live and not self.finished(row)]
         self.waiting: deque[int] = deque(sorted(rows, key=lambda row: -self.lengths[row // self.n]))
 
     def row_bytes(self) -> int:

@@ -68,20 +68,20 @@ def crops(rng: Random, height: int, corners: list[int]) -> tuple[Image, ...]:
     return tuple(jigsaw.quadrants(scenes.scene(rng, height), height)[corner] for corner in corners)
 
 
-def _about_a_crop(rng: Random, height: int, text: str, by_corner: str) -> Question:
+def _about_a_crop(rng: Random, height: int, text: str, by_corner: list[str]) -> Question:
     """`text` has a place for the crop's number. `by_corner` is the answer for each of the four quarters."""
     corners = rng.choices(range(4), k=rng.randint(2, 4))
     i = rng.randrange(len(corners))
-    return crops(rng, height, corners), text.format(i + 1), by_corner.split()[corners[i]]
+    return crops(rng, height, corners), text.format(i + 1), by_corner[corners[i]]
 
 
 def horizon(rng: Random, height: int) -> Question:
-    return _about_a_crop(rng, height, "Does image {} show more sky or more ground?", "sky sky ground ground")
+    return _about_a_crop(rng, height, "Does image {} show more sky or more ground?", ["sky", "sky", "ground", "ground"])
 
 
 def border(rng: Random, height: int) -> Question:
     text = "Which side of image {} cuts an object in two, the left or the right?"
-    return _about_a_crop(rng, height, text, "right left right left")
+    return _about_a_crop(rng, height, text, ["right", "left", "right", "left"])
 
 
 def hue(rng: Random, height: int) -> Question:

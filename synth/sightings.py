@@ -1,7 +1,6 @@
 """A jigsaw's evidence in a photo: the objects that were marked in it, and its colours where none were."""
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -76,16 +75,23 @@ def evidence(quarters: Sequence[Image.Image], things: Sequence[Thing] = ()) -> E
 def _portion(thing: Thing, tile: Box) -> str:
     """The object, or which part of it the tile shows. An object that lacks a tenth or less counts as whole."""
     starts, ends = np.reshape(thing.box, (2, 2))
-    lost_before = (tile[:2] - starts) / (ends - starts) > 0.1  # along x and along y
-    lost_after = (ends - tile[2:]) / (ends - starts) > 0.1
-    if not any(lost_before | lost_after):
+    lost_before = (tile[:2] - starts) / (ends - starts)  # along x and along y
+    lost_after = (ends - tile[2:]) / (ends - starts)
+    column, row = map(_end, lost_before, lost_after, ("left", "upper"), ("right", "lower"))
+    if not row and not column:
         return thing.name
 
     # Name the part only if a seam cut it off. If the photo's frame did, the name would point to the wrong tile.
-    by_the_seam = np.where(tile[:2], lost_before & ~lost_after, lost_after & ~lost_before)
     sides = ("lower" if tile[1] else "upper", "right" if tile[0] else "left")
-    part = " ".join(compress(sides, reversed(by_the_seam)))
+    part = " ".join(end for end in (row, column) if end in sides)
     return f"the {part} part of {thing.name}" if part else f"part of {thing.name}"
+
+
+def _end(lost_before: float, lost_after: float, first: str, last: str) -> str:
+    """Which end of an object remains along one axis, given the shares lost on either side. Empty if both do."""
+    if lost_before > 0.1:
+        return "middle" if lost_after > 0.1 else last
+    return first if lost_after > 0.1 else ""
 
 
 def _by_outline(thing: Thing) -> _Sighting:
