@@ -17,7 +17,7 @@ from terminal import UserError
 
 Factors = tuple[Tensor, Tensor]  # B (out, rank), already scaled, and A (rank, in)
 Update = dict[str, Factors]
-Grouping = Callable[[str], Any]  # from a matrix's name to its group
+_Grouping = Callable[[str], Any]  # from a matrix's name to its group
 
 
 def module(key: str) -> str:
@@ -67,17 +67,17 @@ def inner(x: Factors, y: Factors) -> float:
     return ((x[0].T @ y[0]) * (x[1] @ y[1].T)).sum().item()
 
 
-def totals(values: dict[str, float], by: Grouping) -> dict[Any, float]:
+def totals(values: dict[str, float], by: _Grouping) -> dict[Any, float]:
     """The sum of the values in each group of names."""
     return map_reduce(values, by, reducefunc=lambda names: sum(values[name] for name in names))
 
 
-def _dot(x: Update, y: Update, by: Grouping = group) -> dict[Any, float]:
+def _dot(x: Update, y: Update, by: _Grouping = group) -> dict[Any, float]:
     """The inner product of two updates in each group, over the matrices that both have."""
     return totals({name: inner(x[name], y[name]) for name in x if name in y}, by)
 
 
-def size(update: Update, base: dict[str, float], by: Grouping = group) -> dict[Any, float]:
+def size(update: Update, base: dict[str, float], by: _Grouping = group) -> dict[Any, float]:
     """|update| / |base| over the adapted matrices of each group, whose squares are summed before dividing."""
     moved = _dot(update, update, by)
     whole = totals({name: base[name] for name in update}, by)
