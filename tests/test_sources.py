@@ -43,6 +43,7 @@ SAVED = {
     "bom.csv": table().encode("utf-8-sig"),
     "utf16.txt": table(delimiter="\t").encode("utf-16"),
     "utf16-no-mark.csv": table().encode("utf-16-be"),
+    "utf32-no-mark.csv": table().encode("utf-32-le"),
     "windows.CSV": table(delimiter=";", lineterminator="\r\n").replace("/", "\\").encode("cp1252"),
     "doubled-returns.csv": table(lineterminator="\r\r\n"),
     "old-mac.tsv": table(delimiter="\t", lineterminator="\r"),
