@@ -36,9 +36,14 @@ _OPTIONAL_FILES = (
 
 
 def compare(
-    runs: Sequence[Path], out: Path, quick: bool, perplexity_n: int = 400, left_out: Sequence[str] = ()
+    runs: Sequence[Path],
+    out: Path,
+    quick: bool,
+    perplexity_n: int = 400,
+    left_out: Sequence[str] = (),
+    warnings: Sequence[str] = (),
 ) -> None:
-    """`left_out` holds a note for each run that was asked for and cannot be shown, or is out of date."""
+    """`left_out` holds a note for each run that was asked for and cannot be shown. `warnings` head the page."""
     arms = group_by_seed(runs)
     by_task = itemgetter("task")
     rows = sorted((results.result(arm, task) for arm in arms for task in arm.first.get("tasks", ())), key=by_task)
@@ -58,7 +63,7 @@ def compare(
         "closeness": tables.as_text(closeness),
         "equal": tables.as_text([_equal_for_reading(row) for row in equal]),
         "yields": sorted(flatten(map(results.yields, arms)), key=by_task),
-        "warnings": list(mismatches(arms)),
+        "warnings": [*warnings, *mismatches(arms)],
         "collapses": list(flatten(map(results.collapses, arms))),
     }
     for name in ("results", "moved", "equal", "closeness", "yields") if yield_only else ("results", "moved", "equal"):

@@ -34,6 +34,8 @@ def test_a_task_and_a_rule_are_swept_and_an_edit_is_noticed(tmp_path):
     script.write_text(script.read_text("utf-8").replace("min(accepted", "max(accepted"), "utf-8")
     assert command(*sweep).stdout.count("the code has changed") == 2
     assert (tmp_path / "out/comparison/results.md").read_text("utf-8").count("before the code last changed") == 2
+    above_the_figures = (tmp_path / "out/comparison/index.html").read_text("utf-8").partition("<figure")[0]
+    assert above_the_figures.count("Out of date") == 2
 
 
 def test_a_loss(tmp_path, monkeypatch):
