@@ -159,9 +159,10 @@ class Refill:
             self.tally.tokens += len(kept)
 
         # A row that is not finite is dropped. When many are, the fault is the model's.
-        failed = {row // self.n for row, tokens in enumerate(self.tokens) if tokens[-1:] == self.model.ends[:1]}
-        if len(failed) > max(2, len(self.prompts) / 10):
-            raise UserError(f"the model's output is not finite for {len(failed)} prompts. {NON_FINITE}")
+        if (new == self.model.ends[0]).any():  # only then, since the count goes through the whole stage
+            failed = {row // self.n for row, tokens in enumerate(self.tokens) if tokens[-1:] == self.model.ends[:1]}
+            if len(failed) > max(2, len(self.prompts) / 10):
+                raise UserError(f"the model's output is not finite for {len(failed)} prompts. {NON_FINITE}")
 
         staying = [place for place, row in enumerate(self.live) if not self.finished(row)]
         self.tally.responses = len(self.tokens) - len(self.waiting) - len(staying)
