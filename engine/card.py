@@ -1,1 +1,0 @@
-"""Released names, which are now in settings.py."""

@@ -1,1 +1,0 @@
-"""Released names of what is in wording/files.py."""

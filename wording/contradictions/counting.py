@@ -1,1 +1,0 @@
-"""A released name. Only the clock's reasoning is checked against its answer."""
