@@ -1,16 +1,15 @@
 """How close the targets are, and what the model can do before and after training, with 95% intervals over prompts."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from difflib import SequenceMatcher
 from functools import partial
 from math import ceil, exp
 from statistics import fmean, median
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
+from more_itertools import chunked, map_reduce
 from torch import Tensor
 
-from engine.memory import batches
 from engine.scores import Scores, estimate, pooled, strata
 from objectives import kl_divergence, surprise
 from policy import Policy
@@ -18,17 +17,37 @@ from sources.retention import Question
 from tasks import Example
 from terminal import progress
 from wording.chat import Pair, Prompt, Response
+from wording.templates import classes_of
 
 SAMPLES = 8  # the 8 of avg@8
 _SHORT = 8  # words, at most, in a short answer
 OPEN_TOKENS = 96  # of a reply to an open question: a few sentences
 KL_QUESTIONS = 400  # at most
 Texts = Mapping[str, str]  # one prompt's draft, target and reference, as far as it has them
-Snapshot = dict[str, Any]  # how the model does at one moment, prompt by prompt
 Figures = dict[str, Any]  # a part of metrics.json
 
 
+class Snapshot(TypedDict):
+    """How the model does at one moment, prompt by prompt."""
+
+    responses: dict[str, list[list[str]]]  # by task, the samples for each held-out prompt
+    correct: dict[str, list[list[bool]]]  # their verdicts
+    tasks: dict[str, list[float]]  # the share of them that are right
+    answers: list[str]  # to the prior questions
+    cut: list[int]  # which of those ran into the length limit
+    open: list[str]  # the replies to the open questions
+    kl: list[float]  # from the base: on the prior questions, the open ones, and the held-out prompts
+    open_kl: list[float]
+    task_kl: dict[str, list[float]]
+
+
 # Closeness. The method rests on the claim that a target is close to what the model would have written.
+
+
+def texts(draft: str | None, target: str | None, reference: str | None) -> Texts:
+    """The paper sets a wrong draft beside its revision and the reference. Other methods lack one or two of them."""
+    given = {"draft": draft, "target": target, "reference": reference}
+    return {kind: text for kind, text in given.items() if text is not None}
 
 
 def surprises(policy: Policy, prompts: Sequence[Prompt], texts: Sequence[Texts]) -> list[dict[str, list[float]]]:
@@ -44,7 +63,7 @@ def _by_token(policy: Policy, pairs: Sequence[Pair], label: str, score: Callable
 
     def in_batches_of(size: int) -> list[Tensor]:
         found = []
-        for batch in progress(batches(pairs, size), label, len):
+        for batch in progress(list(chunked(pairs, size)), label, len):
             x = [prompt for prompt, _ in batch]
             y = [policy.tokens(text) for _, text in batch]
             found += score(x, y).split(list(map(len, y)))
@@ -62,16 +81,24 @@ def closeness(texts: Sequence[Texts], nats: Sequence[Mapping[str, list[float]]])
         perplexities = [exp(fmean(tokens)) for tokens in found]
         figures[kind] = median(map(sum, found)) if found else None
         figures["perplexity"][kind] = median(perplexities) if found else None
-    with_both = [own for own in texts if "draft" in own and "target" in own]
-    shares = [kept(own["draft"], own["target"]) for own in with_both]
-    return figures | {"kept": fmean(shares) if shares else None}
+    shares = [overlap(own["draft"], own["target"]) for own in texts if "draft" in own and "target" in own]
+    return figures | {"kept": fmean(shares) if shares else None, "repaired": bool(shares)}
 
 
-def kept(draft: str, target: str) -> float:
-    """The share of the target's words that the draft had, in the same order."""
-    words = target.split()
-    runs = SequenceMatcher(None, draft.split(), words, autojunk=False).get_matching_blocks()
-    return sum(run.size for run in runs) / max(1, len(words))
+def overlap(old: str, new: str) -> float:
+    """The share of the new text's words that the old one had, in the same order: their longest common subsequence."""
+    words = new.split()
+    longest = [0] * (len(words) + 1)  # for each start of the new text
+    for old_word in old.split():
+        earlier = longest.copy()
+        for i, word in enumerate(words):
+            longest[i + 1] = earlier[i] + 1 if word == old_word else max(earlier[i + 1], longest[i])
+    return longest[-1] / max(1, len(words))
+
+
+def changed(old: str, new: str) -> float:
+    """The share of the longer text's words that the other lacks."""
+    return 1 - min(overlap(old, new), overlap(new, old)) if old != new else 0
 
 
 # Gain and forgetting. `Scores` holds a score for each prompt, so a difference is paired.
@@ -93,7 +120,7 @@ def compare(before: Snapshot, after: Snapshot, questions: Sequence[Question], ne
     for task in before["tasks"]:
         accuracy_before = pooled(before["tasks"][task])
         accuracy_after = pooled(after["tasks"][task])
-        tasks[task] = gain(accuracy_before, accuracy_after) | _mean("kl", after.get("task_kl", {}).get(task))
+        tasks[task] = gain(accuracy_before, accuracy_after) | _mean("kl", after["task_kl"][task])
 
     # Every prior skill counts alike, however many questions it has.
     old = strata(questions, before["answers"])
@@ -108,7 +135,26 @@ def compare(before: Snapshot, after: Snapshot, questions: Sequence[Question], ne
     prior["far"] = forgetting_of([skill for skill in old if skill not in near])
     prior["skills"] = {skill: {**(forgetting_of([skill]) or {}), "near": skill in near} for skill in old}
     prior |= _ways_of_forgetting(before, after, questions)
-    return {"tasks": tasks, "prior": prior, "open": _open_replies(before, after) if after.get("open_kl") else None}
+    return {"tasks": tasks, "prior": prior, "open": _open_replies(before, after) if after["open_kl"] else None}
+
+
+def by_class(before: Snapshot, after: Snapshot, tests: Mapping[str, Sequence[Example]]) -> Figures:
+    """For each task whose answers are a closed set, the gain on each class."""
+    found: Figures = {}
+    for task, examples in tests.items():
+        if classes_of(examples[0].question):
+            found[task] = {}
+            for name, rows in sorted(map_reduce(range(len(examples)), lambda i: examples[i].answer).items()):
+                old = pooled([before["tasks"][task][i] for i in rows])
+                new = pooled([after["tasks"][task][i] for i in rows])
+                found[task][name] = {"prompts": len(rows)} | gain(old, new)
+    return found
+
+
+def by_prompt(before: Snapshot, after: Snapshot, questions: Sequence[Question]) -> Figures:
+    """Eq. 1 for each prompt, so that two runs can be compared prompt by prompt."""
+    gains = {task: pooled(after["tasks"][task]) - pooled(before["tasks"][task]) for task in before["tasks"]}
+    return {"gain": gains, "forgetting": strata(questions, before["answers"]) - strata(questions, after["answers"])}
 
 
 def _mean(name: str, values: Sequence[float] | None) -> Figures:
@@ -119,7 +165,7 @@ def _mean(name: str, values: Sequence[float] | None) -> Figures:
 def _open_replies(before: Snapshot, after: Snapshot) -> Figures:
     """A question that asks for one word cannot show a model that has stopped talking. These can."""
     figures = {"questions": len(after["open"])} | _mean("kl", after["open_kl"])
-    for when, snapshot in (("before", before), ("after", after)):
+    for when, snapshot in {"before": before, "after": after}.items():
         figures |= _mean(f"words_{when}", [len(reply.split()) for reply in snapshot["open"]])
     return figures
 
@@ -140,10 +186,9 @@ def _ways_of_forgetting(before: Snapshot, after: Snapshot, questions: Sequence[Q
 
 def _in_form(snapshot: Snapshot) -> list[bool]:
     """For each prior question, whether its answer is a short one."""
-    cut = snapshot.get("cut", ())
     short = []
     for number, answer in enumerate(snapshot["answers"]):
-        finished = number not in cut
+        finished = number not in snapshot["cut"]
         one_line = "\n" not in answer
         few_words = 0 < len(answer.split()) <= _SHORT
         short.append(finished and one_line and few_words)
@@ -159,39 +204,39 @@ def snapshot(
 ) -> Snapshot:
     """How the model does now. The seed is fixed, so that runs with different seeds share the base's samples."""
     # The new tasks: avg@8, the share of 8 samples that the verifier accepts, for each held-out prompt.
-    accuracy = {}
     responses = {}
     correct = {}
     for task, examples in tests.items():
         samples = policy.sample([example.prompt for example in examples], f"avg@8 {task}", seed=0, n=SAMPLES)
-        groups = batches(samples, SAMPLES)
+        groups = list(chunked(samples, SAMPLES))
         responses[task] = [[sample.text for sample in group] for group in groups]
         correct[task] = [list(map(example.is_solved_by, group)) for example, group in zip(examples, groups)]
-        accuracy[task] = list(map(fmean, correct[task]))
-    now: Snapshot = {"tasks": accuracy, "responses": responses, "correct": correct}
 
     # The prior skills, and the open questions: one reply to each.
-    replies = _replies(policy, questions)
-    now["answers"] = [reply.text for reply in replies]
-    now["cut"] = [i for i, reply in enumerate(replies) if reply.cut]
-    now["open"] = [reply.text for reply in _replies(policy, open_questions, OPEN_TOKENS)]
+    answers = replies(policy, questions)
+    now = Snapshot(
+        responses=responses,
+        correct=correct,
+        tasks={task: list(map(fmean, correct[task])) for task in tests},
+        answers=[answer.text for answer in answers],
+        cut=[i for i, answer in enumerate(answers) if answer.cut],
+        open=[reply.text for reply in replies(policy, open_questions, OPEN_TOKENS)],
+        kl=[],
+        open_kl=[],
+        task_kl={},
+    )
 
     # How far the model has moved, along the replies that it gave at the start.
     start = start or now
     now["kl"] = drift(policy, questions, start["answers"])
-    now["open_kl"] = drift(policy, open_questions, start.get("open", ()))
-    now["task_kl"] = {}
-    for task, groups in start.get("responses", {}).items():
-        pairs = [(example.prompt, group[0]) for example, group in zip(tests[task], groups)]
+    now["open_kl"] = drift(policy, open_questions, start["open"])
+    for task, examples in tests.items():
+        pairs = [(example.prompt, group[0]) for example, group in zip(examples, start["responses"][task])]
         now["task_kl"][task] = _kl_along(policy, pairs)
     return now
 
 
-def short_answers(policy: Policy, questions: Sequence[Question]) -> list[str]:
-    return [reply.text for reply in _replies(policy, questions)]
-
-
-def _replies(policy: Policy, questions: Sequence[Question], limit: int = 32) -> list[Response]:
+def replies(policy: Policy, questions: Sequence[Question], limit: int = 32) -> list[Response]:
     """Greedy, as the benchmarks are scored."""
     prompts = [question.example.prompt for question in questions]
     pixels = policy.settings.retention_pixels

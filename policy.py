@@ -6,52 +6,87 @@ matrix). Its base class, in engine/model.py, loads it and turns prompts into ten
 A run samples through three calls, each of which uses the next:
 
     sample     stores the responses, so that none is sampled twice
-    generate   keeps a batch full: when some responses have ended, new prompts take their places
+    _generate  keeps a batch full: when some responses have ended, new prompts take their places
     _decode    samples tokens with transformers' own `generate`. This is where the distribution is set
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-import loading
-from engine import lora, samples
-from engine.batch import Batch, prefill
+import records
+from engine import loading, samples, shortcuts
+from engine.batch import Batch
 from engine.model import Model
-from engine.refill import Refill
-from wording.chat import Ids, Prompt, Response
+from engine.refill import Job, Refill, Tally
+from settings import Settings, defaults_for, from_config
+from terminal import UserError, say
+from wording.chat import Ids, Prompt, Response, Sampler
 
 
 class Policy(Model):
+    on_rollouts: Callable[[list[Any]], None] = staticmethod(lambda rollouts: None)  # a run records its yield by this
+
     # Sampling: y ~ π(· | x)
 
-    def sample(self, prompts: Sequence[Prompt], label: str, seed: int | None = None, **options: Any) -> list[Response]:
-        """`generate`, stored so that nothing is sampled twice. The label names the progress bar, and is in the seed."""
-        return samples.stored(
-            self, self.generate, prompts, label, self.settings.seed if seed is None else seed, **options
-        )
+    def sample(
+        self,
+        prompts: Sequence[Prompt],
+        label: str,
+        seed: int | None = None,
+        n: int = 1,
+        temperature: float | None = None,
+        max_new_tokens: int = 0,
+        max_pixels: int = 0,
+    ) -> list[Response]:
+        """`n` responses to each prompt, side by side in the list. What is not given comes from the settings.
 
-    def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
-        """`n` responses to each prompt, side by side in the list. The options are those that `sample` names."""
-        with lora.for_sampling(self):
-            rows = Refill(self, self._decode, prompts, seed, n, refills=self._refills, **options).run()
-        return [self._response(row) for row in rows]
+        They are stored, so that nothing is sampled twice. The label names the progress bar, and is part of the seed.
+        """
+        job = self._job(self.settings.seed if seed is None else seed, n, temperature, max_new_tokens, max_pixels)
+        return samples.stored(self, self._generate, prompts, replace(job, label=label))
+
+    def generate(
+        self,
+        prompts: Sequence[Prompt],
+        seed: int,
+        n: int = 1,
+        temperature: float | None = None,
+        max_new_tokens: int = 0,
+        max_pixels: int = 0,
+    ) -> list[Response]:
+        """Like `sample`, but fresh."""
+        return self._generate(prompts, self._job(seed, n, temperature, max_new_tokens, max_pixels))[0]
 
     def blend(self, pairs: Sequence[tuple[Prompt, Prompt]], shares: Sequence[float], label: str) -> list[Response]:
         """For --blends: like `sample`, from a plain prompt and a request at once. Each response has its surprise."""
         from engine.blend import Blends  # only now, since the paper's method has no need of it
 
-        def generate(pairs: Sequence[tuple[Prompt, Prompt]], seed: int, **options: Any) -> list[Response]:
-            with lora.for_sampling(self):
-                blends = Blends(self, self._decode, pairs, seed=seed, refills=self._refills, **options)
-                rows = blends.run()
-            return [replace(self._response(row), surprise=nats) for row, nats in zip(rows, blends.surprises())]
+        def generate(pairs: Sequence[tuple[Prompt, Prompt]], job: Job) -> tuple[list[Response], Tally]:
+            with shortcuts.for_sampling(self):
+                blends = Blends(self, self._decode, pairs, job, self._refills)
+                responses = [self._response(tokens) for tokens in blends.run()]
+            for row, response in enumerate(responses):
+                responses[row] = replace(response, surprise=blends.surprise(row), share=shares[row % job.n])
+            return responses, blends.tally
 
-        return samples.stored(self, generate, pairs, label, self.settings.seed, n=len(shares), shares=shares)
+        job = self._job(self.settings.seed, len(shares))
+        return samples.stored(self, generate, pairs, replace(job, label=label, shares=shares))
+
+    def _job(self, seed: int, n: int, temperature: float | None = None, tokens: int = 0, pixels: int = 0) -> Job:
+        s = self.settings
+        temperature = s.temperature if temperature is None else temperature
+        return Job(seed, n, temperature, tokens or s.max_new_tokens, pixels or s.max_pixels)
+
+    def _generate(self, prompts: Sequence[Prompt], job: Job) -> tuple[list[Response], Tally]:
+        with shortcuts.for_sampling(self):
+            refill = Refill(self, self._decode, prompts, job, self._refills)
+            return [self._response(tokens) for tokens in refill.run()], refill.tally
 
     def _decode(
         self, batch: Batch, temperature: float, limit: int, pause: Callable | None = None, blend: Callable | None = None
@@ -78,34 +113,20 @@ class Policy(Model):
     def _response(self, tokens: list[int]) -> Response:
         """A response ends at its first stop token. Without one, it was cut off by the length limit."""
         if self.ends[0] in tokens:  # a special token, which marks a row whose logits were not finite
-            return Response("", ids=(self.stops[0],), refused=samples.NOT_FINITE)
+            return Response("", ids=(self.stops[0],), refused="not finite")
         end = next((i for i, token in enumerate(tokens) if token in self.stops), len(tokens))
         text = self.tokenizer.decode(tokens[:end]).strip()
         return Response(text, cut=end == len(tokens), ids=tuple(tokens[: end + 1]))
 
-    def continue_batch(
-        self,
-        prompts: Sequence[Prompt],
-        copies: list[int],
-        temperature: float,
-        max_new_tokens: int = 0,
-        max_pixels: int = 0,
-    ) -> list[Response]:
-        """One response to `prompts[i]` for each i in `copies`, in a plain batch. `generate` is tested against this."""
-        batch = prefill(self, prompts, max_pixels)
-        batch.select(copies)
-
-        tokens = self._decode(batch, temperature, max_new_tokens or self.settings.max_new_tokens)
-        return [self._response(row) for row in tokens.tolist()]
-
     @cached_property
     def _refills(self) -> bool:
-        """A family that our tests do not cover is checked before its first sample."""
+        """A family that our tests do not cover is checked before its first sample, and gets plain batches."""
         if self.config.model_type in loading.TESTED:
             return True
-        from engine.check import can_refill
+        from engine import untested
 
-        return can_refill(self)
+        untested.check(self)
+        return False
 
     # Scoring: log π(y | x), in two halves, since the logits of a whole batch would not fit in memory
 
@@ -132,3 +153,49 @@ class Policy(Model):
         if cap := getattr(self.config.text_config, "final_logit_softcapping", None):  # Gemma bounds its logits
             logits = cap * (logits / cap).tanh()
         return (logits / temperature).log_softmax(-1)
+
+
+# Other policies than a run's own
+
+
+def policy_of(run: Path, **changes: Any) -> Policy:
+    """A finished run's model with its adapter, on whatever this machine has. `changes` go into its settings."""
+    config = records.read_run(run)[0]
+    s = replace(from_config(config), adapter=run, device="auto", dtype="auto")
+    policy = Policy(replace(s, **changes), None, records.shared_cache() if s.cache else None, config["model_key"])
+    if policy.key != config["model_key"]:
+        raise UserError(f"{s.model} is no longer the model that {run} was trained on.")
+    return policy
+
+
+def outside_model(s: Settings, learner: Policy | None = None) -> Sampler:
+    """`s.reviser`, under its own defaults and whichever sampling settings the user changed."""
+    name = str(s.reviser)
+    usual = Settings() if s.model == "auto" else defaults_for(s.model)  # data_gen.py has no learner
+    carried = ("seed", "temperature", "max_new_tokens", "max_pixels", "device", "dtype", "quantize", "sample_batch")
+    changed = {key: getattr(s, key) for key in carried if getattr(s, key) != getattr(usual, key)}
+    own = replace(defaults_for(name), rank=0, **changed)
+    work = learner.work if learner else None
+    cache = (learner.cache if learner else None) or records.shared_cache()
+    if "://" in name:
+        from engine.server import Server  # only now, since few runs have one
+
+        return Server(own, s.reviser_model, [work or cache, cache])
+    if own.device == "auto" and (cause := loading.why_unseen()):
+        say(f"Warning: your NVIDIA GPU is not in use, so {name} will write on the CPU. {cause}")
+    return Guest(Policy(own, work, cache), learner)
+
+
+@dataclass
+class Guest:
+    """A local model that is in memory only while it writes, and never together with the learner."""
+
+    policy: Policy
+    learner: Policy | None
+
+    def sample(self, prompts: Sequence[Prompt], label: str) -> list[Response]:
+        if self.learner:
+            self.learner.unload()
+        responses = self.policy.sample(prompts, label)
+        self.policy.unload()
+        return responses

@@ -17,16 +17,18 @@ almost never samples one. An accepted revision is right, and is meant to stay cl
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from more_itertools import sliced
+from more_itertools import chunked
 
-from settings import templates_for
-from tasks import TASKS, Example, Unboxed
+from checks import filters
+from tasks import TASKS, Example
 from terminal import UserError
-from wording import filters
+from verifiers import BOX
 from wording.chat import Prompt, Response, Sampler
-from wording.spelling import BOX
+
+if TYPE_CHECKING:  # reading a stored run needs no torch
+    from policy import Policy
 
 
 @dataclass
@@ -60,34 +62,29 @@ class Rollout:
         return {name: value for name, value in vars(self).items() if name != "example"}
 
 
+Choose = Callable[[Sequence[Rollout]], Rollout]  # one of a prompt's accepted revisions
+
+
 def least_surprising(accepted: Sequence[Rollout]) -> Rollout:
-    """Chooses among one prompt's accepted revisions. Eq. 5 weighs a response by π(y | x), so take the likeliest."""
+    """Eq. 5 weighs a response by π(y | x), so take the likeliest."""
     return min(accepted, key=lambda rollout: rollout.surprise or 0)
 
 
 def collect(
     examples: Sequence[Example],
-    policy: Sampler,
+    policy: "Policy",
     reviser: Sampler | None = None,
-    attempts: int = 1,
-    prompts: str | None = None,
-    strict: bool = False,
-    filtered: bool | None = None,
-    blends: int = 1,
-    choose: Callable[[Sequence[Rollout]], Rollout] = least_surprising,
+    attempts: int | None = None,
+    choose: Choose = least_surprising,
 ) -> list[Rollout]:
-    """Steps 1 to 4: keep or revise.
+    """Steps 1 to 4: keep or revise, as the policy's settings say.
 
     With `attempts=0` this is rejection sampling; with a stronger model as the `reviser`, the paper's ReDraft*.
-    `prompts` names a set of revision prompts, and `filtered` turns our filters on. If either is None, the policy's
-    settings decide. With several `blends`, a draft gets that many revisions at each attempt, and `choose` picks one.
     """
-    if blends > 1 and reviser not in (None, policy):
-        raise UserError("blends are sampled by the policy itself, so they cannot go with another reviser.")
-    reviser = reviser or policy
-    templates = templates_for(policy, prompts)
-    if filtered is None:
-        filtered = getattr(getattr(policy, "settings", None), "filters", True)
+    s = policy.settings
+    attempts = s.attempts if attempts is None else attempts
+    if attempts and s.reviser and not reviser:
+        raise UserError("the settings name a reviser, so pass it. `outside_model`, in policy.py, makes it.")
 
     # Step 1. Sample one draft for each prompt: ŷ ~ π(· | x).
     drafts = policy.sample([example.prompt for example in examples], "draft")
@@ -99,66 +96,28 @@ def collect(
         rollouts.append(Rollout(example, draft.text, reason=reason, draft_cut=draft.cut))
 
     for attempt in range(1, attempts + 1):
-        failed = {place: rollout for place, rollout in enumerate(rollouts) if rollout.reason}
+        places = [place for place, rollout in enumerate(rollouts) if rollout.reason]
+        failed = [rollouts[place] for place in places]
 
         # Step 3 (Eq. 7). Revise each failed draft with the reference y* in view: ỹ ~ π(· | x, y*, ŷ).
-        plain = [rollout.example.prompt for rollout in failed.values()]
-        requests = [rollout.example.revision_prompt(rollout.draft, templates) for rollout in failed.values()]
-        revisions = _revise(reviser, plain, requests, blends, f"revise {attempt}")
+        requests = [rollout.example.revision_prompt(rollout.draft, s.templates) for rollout in failed]
+        revisions = _revise(policy, reviser or policy, failed, requests, f"revise {attempt}")
 
         # Step 4 (Eq. 8). Restrict the revisions to C(x), the responses that the verifier accepts.
-        for place, request, by_share in zip(failed, requests, revisions):
-            tries = []
-            for share, revision in by_share.items():
-                rollout = replace(failed[place], revision=revision.text, share=share, surprise=revision.surprise)
-                _judge(rollout, revision, request, filtered, strict)
-                tries.append(rollout)
-            accepted = [rollout for rollout in tries if not rollout.reason]
-            rollouts[place] = choose(accepted) if accepted else tries[0]
-            rollouts[place].verified = any(rollout.verified for rollout in tries)
-
-    # A run keeps the rollouts, for its yield.
-    if (kept := getattr(policy, "rollouts", None)) is not None:
-        kept += rollouts
+        for place, request, candidates in zip(places, requests, revisions):
+            verified = [_verify(rollouts[place], revision) for revision in candidates]
+            filtered = [_filter(rollout, request, s.filters, s.strict) for rollout in verified]  # ours
+            rollouts[place] = _one_of(filtered, choose)  # the paper has only one
 
     # Step 5 is the trainer's. A rollout that has still failed has no target.
+    policy.on_rollouts(rollouts)
     return rollouts
 
 
-def _revise(
-    reviser: Any, plain: list[Prompt], requests: list[Prompt], blends: int, label: str
-) -> list[dict[float, Response]]:
-    """Each request's revisions, by their share s. The paper samples one, at s = 0. Blends are our addition.
-
-    A revision can be far from what the model would write unaided. So a blend gives the plain prompt x a share of each
-    token's log-probability, which pulls the revision towards the model's own voice:
-
-        y_t ~ s · log π(· | x, y_<t) + (1 - s) · log π(· | x, y*, ŷ, y_<t)
-
-    At s = 0 this is Eq. 7, and near 1 it is Eq. 5. No one share suits every task, so we try s = 0, 1/K, ..., (K - 1)/K.
-    """
-    shares = [j / blends for j in range(blends)]
-    if blends == 1:
-        revisions = reviser.sample(requests, label)
-    else:
-        revisions = reviser.blend(list(zip(plain, requests)), shares, label)
-
-    # A request's revisions stand side by side, in the order of their shares.
-    return [dict(zip(shares, group)) for group in sliced(revisions, blends)]
-
-
-def _judge(rollout: Rollout, revision: Response, request: Prompt, filtered: bool | None, strict: bool) -> None:
-    """Note in the rollout whether its revision can be a target, and if not, why."""
-    example = rollout.example
-    rollout.reason = _error(example, revision)
-    rollout.verified |= not rollout.reason
-
-    # Our own checks, which the paper does not have.
-    if filtered and not rollout.reason:
-        rollout.reason = _filter_fault(example, revision, rollout.draft, request.text)
-    rollout.flags = [] if rollout.reason else flags(example, revision.text)
-    if strict and rollout.flags:
-        rollout.reason = rollout.flags[0]
+def _verify(rollout: Rollout, revision: Response) -> Rollout:
+    reason = _error(rollout.example, revision)
+    rollout = replace(rollout, revision=revision.text, share=revision.share, surprise=revision.surprise)
+    return replace(rollout, reason=reason, verified=rollout.verified or not reason, flags=[])
 
 
 def _error(example: Example, revision: Response) -> str | None:
@@ -171,45 +130,7 @@ def _error(example: Example, revision: Response) -> str | None:
         return None
     if BOX.search(example.boxed(revision.text)):
         return "wrong answer"
-    return "no clear answer" if isinstance(example, Unboxed) else "no box"
-
-
-def fault(example: Example, revision: Response, draft: str | None = None, request: str = "") -> str | None:
-    """Why a revision cannot be a target, if it cannot."""
-    return _error(example, revision) or _filter_fault(example, revision, draft, request)
-
-
-def _filter_fault(example: Example, revision: Response, draft: str | None, request: str) -> str | None:
-    """Why our filters drop a revision that is right, if they do.
-
-    A target is trained as a first answer, so it must read as one. The filters look only for faults that the
-    `request` to revise has caused. They ignore a fault that the `draft` already had.
-    """
-    text = example.boxed(revision.text)
-    own = example.boxed(draft or "")
-
-    if len(BOX.findall(text)) > max(1, len(BOX.findall(own))):
-        return "several boxes"
-
-    # An unboxed question asks for no reasoning, so there a bare answer is never a fault.
-    may_be_bare = isinstance(example, Unboxed) or (own and filters.is_bare(own, example.question))
-    if not may_be_bare and filters.is_bare(text, example.question):
-        return "bare answer"
-    if filters.echoes(text, request, but=(example.question, example.reference, own)):
-        return "echoes the request"
-    if filters.leaks(text, example.question, own):
-        return "mentions the reference or draft"
-    return None
-
-
-def flags(example: Example, revision: str) -> list[str]:
-    """Lesser faults. They are counted, and dropped only under --strict."""
-    found = []
-    if filters.copies(revision, example.reference):
-        found.append("copies the reference")
-    if TASKS[example.task].contradicts(example.boxed(revision), example.answer):
-        found.append("contradicts its answer")
-    return found
+    return "no box" if example.boxes else "no clear answer"
 
 
 def yield_of(rollouts: Sequence[Rollout]) -> dict[str, Any]:
@@ -236,3 +157,67 @@ def yield_of(rollouts: Sequence[Rollout]) -> dict[str, Any]:
         "dropped": dict(reasons.most_common()),
         "flagged": dict(flagged.most_common()),
     }
+
+
+# Ours: filters. A target is trained as a first answer, so it must read as one.
+
+
+def _filter(rollout: Rollout, request: Prompt, filtered: bool, strict: bool) -> Rollout:
+    """A flag is a fault that is counted, and drops the revision only under --strict."""
+    if rollout.reason:
+        return rollout
+    example = rollout.example
+    revision = str(rollout.revision)
+    if filtered and (reason := fault(example, Response(revision), rollout.draft, request.text)):
+        return replace(rollout, reason=reason)
+
+    flags = []
+    if filters.copies(revision, example.reference):
+        flags.append("copies the reference")
+    if _contradicts(example, revision):
+        flags.append("contradicts its answer")
+    return replace(rollout, reason=flags[0] if strict and flags else None, flags=flags)
+
+
+def fault(example: Example, revision: Response, draft: str = "", request: str = "") -> str | None:
+    """Why the verifier or our filters drop a revision, if they do."""
+    if error := _error(example, revision):
+        return error
+    boxed = example.boxed(revision.text)
+    found = filters.fault(boxed, example.boxed(draft), request, example.question, example.reference, example.boxes)
+    return found or ("contradicts its answer" if _contradicts(example, revision.text) else None)
+
+
+def _contradicts(example: Example, revision: str) -> bool:
+    return TASKS[example.task].contradicts(example.boxed(revision), example.answer)
+
+
+# Ours: blends
+
+
+def _revise(
+    policy: "Policy", reviser: Sampler, failed: list[Rollout], requests: list[Prompt], label: str
+) -> list[list[Response]]:
+    """Each request's revisions. The paper samples one. With --blends K there are K.
+
+    A revision can be far from what the model would write unaided. So a blend gives the plain prompt x a share s of each
+    token's log-probability, which pulls the revision towards the model's own voice:
+
+        y_t ~ s · log π(· | x, y_<t) + (1 - s) · log π(· | x, y*, ŷ, y_<t)
+
+    At s = 0 this is Eq. 7, and near 1 it is Eq. 5. No one share suits every task, so we try s = 0, 1/K, ..., (K - 1)/K.
+    """
+    K = policy.settings.blends
+    if K == 1:
+        return [[revision] for revision in reviser.sample(requests, label)]
+    if reviser is not policy:
+        raise UserError("blends are sampled by the policy itself, so they cannot go with another reviser.")
+    pairs = [(rollout.example.prompt, request) for rollout, request in zip(failed, requests)]
+    return list(chunked(policy.blend(pairs, [j / K for j in range(K)], label), K))
+
+
+def _one_of(candidates: list[Rollout], choose: Choose) -> Rollout:
+    """If none was accepted, the first stands for them: it is the paper's revision."""
+    accepted = [rollout for rollout in candidates if not rollout.reason]
+    chosen = choose(accepted) if accepted else candidates[0]
+    return replace(chosen, verified=any(rollout.verified for rollout in candidates))

@@ -1,5 +1,6 @@
-"""What the user sees: messages, progress bars, word diffs, and mistakes without a traceback."""
+"""What passes between the user and us: their text files, our messages and bars, and mistakes without a traceback."""
 
+import codecs
 import difflib
 import errno
 import importlib
@@ -7,14 +8,17 @@ import io
 import os
 import re
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, TextIO, TypeVar
 
 from tqdm import tqdm
 
 T = TypeVar("T")
-OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory|not enough memory|Invalid buffer size")
+_OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory|not enough memory|Invalid buffer size")
+_MAX_FILE = 2**30  # bytes; COCO's largest annotation file is under half of it
 LESS_MEMORY = (
     "These help: --lora language, and a lower --max-pixels, --retention-pixels, --max-new-tokens or --rank; "
     "also --quantize nf4 and --checkpointing, which are on by default on a GPU."
@@ -23,6 +27,31 @@ LESS_MEMORY = (
 
 class UserError(Exception):
     """Something that the user can put right. The message names the cause and the remedy."""
+
+
+def open_text(path: Path, encoding: str | None = None) -> TextIO:
+    """UTF-8 or UTF-16. A code page cannot be guessed, so any other file needs its `encoding`."""
+    if path.stat().st_size > _MAX_FILE:
+        raise UserError(f"{path} is over the limit of {_MAX_FILE >> 30} GiB for a text file. Split it, or use Parquet.")
+    with path.open("rb") as file:
+        start = file.read(2**16)
+    unicode = "utf-16" if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    unicode = {0: "utf-16-be", 1: "utf-16-le"}.get(start.find(0), unicode)  # without a mark, its zeros tell
+
+    if line := _first_unreadable_line(path, unicode):
+        if not encoding or _first_unreadable_line(path, encoding):
+            known = f"UTF-8, UTF-16 or {encoding}" if encoding else "UTF-8 or UTF-16"
+            remedy = "Save the file as UTF-8. A table's encoding can also be named, as in --encoding cp1252."
+            raise UserError(f"{path}, line {line}: this is not {known}. {remedy}")
+        unicode = encoding
+    return path.open(encoding=unicode, newline="\n" if b"\r\r\n" in start else None)  # some programs double the return
+
+
+def _first_unreadable_line(path: Path, encoding: str) -> int | None:
+    """A zero is no character of a text, so it also stands for the bytes that cannot be decoded."""
+    codecs.register_error("zero", lambda error: ("\0", error.end))  # type: ignore[attr-defined]
+    with path.open(encoding=encoding, errors="zero") as file:
+        return next((number for number, line in enumerate(file, 1) if "\0" in line), None)
 
 
 def printable(text: str) -> str:
@@ -37,10 +66,11 @@ def say(text: str, stderr: bool = False) -> None:
 
 
 def counter(total: int, label: str) -> tqdm:
-    """A bar with the time left. In a log file it is redrawn twice a minute."""
+    """A bar with the time left. In a log file it is redrawn twice a minute. Without a label there is none."""
     live = sys.stderr.isatty()
     interval = 0.1 if live else 30
-    return tqdm(total=total, desc=label, leave=not live, mininterval=interval, delay=interval, unit="")
+    pace = {"leave": not live, "mininterval": interval, "delay": interval}
+    return tqdm(total=total, desc=printable(label), unit="", disable=not label, **pace)
 
 
 def progress(items: Sequence[T], label: str, size: Callable[[T], int] = lambda _: 1) -> Iterator[T]:
@@ -54,7 +84,9 @@ def progress(items: Sequence[T], label: str, size: Callable[[T], int] = lambda _
 def word_diff(old: str, new: str) -> Iterator[tuple[str, str]]:
     """Runs of text, each marked `same`, `del` or `ins`."""
     a, b = (re.findall(r"\s+|\w+|.", text) for text in (old, new))
-    for tag, i, j, k, m in difflib.SequenceMatcher(None, a, b, autojunk=False).get_opcodes():
+
+    # In a long text, the matcher does not start from common words. A reply that loops would otherwise take minutes.
+    for tag, i, j, k, m in difflib.SequenceMatcher(None, a, b).get_opcodes():
         if tag != "insert":
             yield "same" if tag == "equal" else "del", "".join(a[i:j])
         if tag in ("insert", "replace"):
@@ -71,11 +103,13 @@ def marked_diff(old: str, new: str, marks: dict[str, str], escape: Callable[[str
 
 
 def show_diff(old: str, new: str) -> None:
-    """In red and green on a terminal, and with git's marks in a log file."""
-    marks = {"del": "[-{}-]", "ins": "{{+{}+}}"}
+    """Word by word in red and green on a terminal. A log file has no colours, so there each text stands whole."""
     if sys.stdout.isatty() and "NO_COLOR" not in os.environ:
-        marks = {"del": "\x1b[9;31m{}\x1b[0m", "ins": "\x1b[1;32m{}\x1b[0m"}
-    print(marked_diff(old, new, marks))
+        print(marked_diff(old, new, {"del": "\x1b[9;31m{}\x1b[0m", "ins": "\x1b[1;32m{}\x1b[0m"}))
+    elif old == new:
+        say(old)
+    else:
+        say(f"{textwrap.indent(old, '- ')}\n{textwrap.indent(new, '+ ')}")
 
 
 def interval(row: dict[str, Any], name: str, digits: int = 1) -> str:
@@ -104,7 +138,7 @@ def need(module: str, package: str) -> Any:
 def ran_out(error: BaseException | None) -> bool:
     """Whether memory ran out, also where a library has wrapped that error in its own."""
     while error:
-        if type(error).__name__ == "OutOfMemoryError" or OUT_OF_MEMORY.search(str(error)):
+        if type(error).__name__ == "OutOfMemoryError" or _OUT_OF_MEMORY.search(str(error)):
             return True
         error = error.__cause__
     return False

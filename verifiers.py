@@ -1,48 +1,44 @@
-"""The verifier: is a response's last box the right answer? It is lenient on spelling, and exact on value.
+"""The paper's three verifiers: is a response's last box the right answer? They are lenient on spelling, and exact on
+value. There is no partial credit, and no guess without a box. This file needs nothing else of ours, so you can copy it.
 
-Each task has a reader that turns the text of a box into one canonical spelling, or into None if the box hedges or holds
-something else. `plain` first strips LaTeX and Markdown, lowers the case, and writes numbers as digits.
+Each task has a reader, which turns the text of a box into one spelling, or into None if the box hedges or holds
+something else.
 """
 
 import re
-from collections.abc import Callable, Collection
+import unicodedata
 
-from wording.answers import read_text, same_answer
-from wording.spelling import BOX, HEDGE, MAX_BOX, plain
+MAX_BOX = 500  # characters; the bound keeps every check linear in the length of a looping response
+BOX = re.compile(r"\\boxed\s*\{")
 
 
-def verify(task: str, response: str, answer: str, question: str = "") -> bool:
-    r"""Whether the last box of `response` holds `answer`. There is no partial credit, and no guess without a box.
+def verify_count(response: str, answer: str) -> bool:
+    r"""
+    >>> [verify_count(text, "6") for text in (r"\boxed{\text{six cats}}", r"\boxed{6}, no, \boxed{7}", "There are 6.")]
+    [True, False, False]
+    """
+    said = read_count(last_box(response) or "")
+    return said is not None and said == read_count(answer)
 
-    >>> verify("counting", r"Two here and four there: \boxed{\text{six cats}}", "6")
-    True
-    >>> verify("counting", r"\boxed{6}, or rather \boxed{7}", "6")
-    False
-    >>> verify("counting", "There are 6.", "6")
-    False
-    >>> verify("custom", r"\boxed{\frac{3}{8}}", "B", "What share has olives? (A) 1/4 (B) 3/8")
+
+def verify_time(response: str, answer: str) -> bool:
+    r"""A true time that has no seconds is compared to the minute.
+
+    >>> [verify_time(r"\boxed{3:30:38}", answer) for answer in ("03:30:38", "03:30:39", "03:30")]
+    [True, False, True]
+    """
+    said = read_time(last_box(response) or "")
+    truth = read_time(answer)
+    return said is not None and truth is not None and said.startswith(truth)
+
+
+def verify_jigsaw(response: str, answer: str) -> bool:
+    r"""
+    >>> verify_jigsaw(r"\boxed{[[3,1],[2,4]]}", "[[3, 1], [2, 4]]")
     True
     """
-    if task not in READERS:
-        raise ValueError(
-            f"verify knows {', '.join(READERS)}. Pass the one whose answers are most like those of {task}."
-        )
-    box = last_box(response)
-    if box is None:
-        return False
-    if task == "custom":
-        return same_answer(box, answer, question)
-
-    read = READERS[task]
-    said = read(box)
-    truth = read(answer)
-    if said is None or truth is None:
-        return False
-
-    # A true time that has no seconds is compared to the minute.
-    if task == "clock" and len(truth) == len("HH:MM"):
-        return said.startswith(truth)
-    return said == truth
+    said = read_matrix(last_box(response) or "")
+    return said is not None and said == read_matrix(answer)
 
 
 def last_box(response: str) -> str | None:
@@ -61,6 +57,44 @@ def last_box(response: str) -> str | None:
         if depth == 0:
             return rest[:i]
     return None
+
+
+# One spelling for the many ways to write an answer
+
+STYLE = re.compile(r"\\(?:text[a-z]*|math[a-z]+|mbox|boldsymbol|bm|bf|rm|displaystyle|left|right|[bB]igg?[lr]?)\b")
+HEDGE = re.compile(
+    r"\b(?:or|to|not|about|around|approx\w*|roughly|nearly|almost|maybe|perhaps|probably|possibly|least|most|more|less"
+    r"|fewer|over|under|between|before|after|plus|minus|negative|half|dozens?|hundreds?|thousands?|millions?|k|ish)\b"
+    r"|\b(?:idea|clue|think|unsure|likely|guess|estimated?)\b"
+)
+_UNITS = """zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen
+seventeen eighteen nineteen""".split()
+_TENS = "twenty thirty forty fifty sixty seventy eighty ninety".split()
+_NUMBERS = dict(zip(_UNITS, range(20))) | dict(zip(_TENS, range(20, 100, 10)))
+_SPELT = re.compile(rf"\b(?:(?:{'|'.join(_TENS)})[- ](?:{'|'.join(_UNITS[1:10])})|{'|'.join(_NUMBERS)})\b")
+
+
+def in_digits(text: str) -> str:
+    """Lower-case text with its numbers up to ninety-nine as digits."""
+    return _SPELT.sub(lambda match: str(sum(_NUMBERS[word] for word in re.split("[- ]", match[0]))), text)
+
+
+def plain(text: str) -> str:
+    """Lower-case text without LaTeX or Markdown styling, with numbers as digits and matrix rows ended by `;`."""
+    text = text[:MAX_BOX]
+
+    # What means something gets a plain sign.
+    text = re.sub("[²³⁴-⁹]", r"^\g<0>", text)  # else 10² would become 102
+    text = re.sub(r"\\[dt]?frac\{([^{}]*)\}\{([^{}]*)\}", r"\1/\2", text)
+    text = unicodedata.normalize("NFKC", text)
+    for sign, spelling in {"\\\\": ";", "\\colon": ":", "\\!": "", "\N{MINUS SIGN}": "-"}.items():
+        text = text.replace(sign, spelling)
+
+    # Layout and fonts become a space. Escapes, braces and emphasis go.
+    text = re.sub(r"\\begin\{array\}\{[^}]*\}|\\(?:begin|end)\{\w+\}|\\hline|\\[,;: ]|\\q?quad|~(?! ?\d)", " ", text)
+    text = STYLE.sub(" ", text)
+    text = re.sub(r"\\(?=[%&_\[\]])|\\[()]|\\?[{}$]|(?<!\d)\*|\*(?!\d)", "", text)
+    return " ".join(in_digits(text.lower()).split()).rstrip(". ")
 
 
 # Counting
@@ -168,31 +202,3 @@ def read_matrix(text: str) -> str | None:
     if not two_by_two or sorted(rows[0] + rows[1]) != [1, 2, 3, 4]:
         return None
     return str(rows)
-
-
-READERS: dict[str, Callable[[str], str | None]] = {
-    "clock": read_time,
-    "counting": read_count,
-    "jigsaw": read_matrix,
-    "custom": read_text,
-}
-
-
-def add_box(task: str, response: str, answer: str = "", question: str = "", rivals: Collection[str] = ()) -> str:
-    r"""For --no-boxes: a response that has no box, followed by a box with the answer that it gives. A hedge gets none.
-
-    A task that is not built in is read by its `answer`, its question's options, and its `rivals`, the other answers.
-
-    >>> add_box("counting", "There are six red stars.")
-    'There are six red stars.\n\\boxed{6}'
-    >>> [last_box(add_box("counting", text)) for text in ("About 6.", "6 or 7", "6 stars and 3 dots", "It is not 6.")]
-    [None, None, None, None]
-    >>> last_box(add_box("custom", "The red bar is the tallest.", "yellow", rivals=["red", "blue"]))
-    'red'
-    """
-    if BOX.search(response):
-        return response
-    from wording.replies import answer_in  # only now, since most runs have boxes
-
-    said = answer_in(response, task, answer, question, rivals)
-    return f"{response}\n\\boxed{{{said}}}" if said else response

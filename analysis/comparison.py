@@ -1,38 +1,32 @@
 """A comparison of runs: tables in the terminal, and a folder with a page, its figures and its tables."""
 
 import re
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
 from operator import itemgetter
 from pathlib import Path
 
-from more_itertools import duplicates_everseen, flatten
+from matplotlib.figure import Figure
 
 import records
-from analysis import figures, report, results, tables, tradeoff
-from analysis.arms import Arm, group_by_seed, mismatches
-from analysis.curves import at_equal_accuracy
-from analysis.inside import look_inside
-from analysis.tables import Cells
-from records import Row
-from terminal import say, show_table
+from analysis import figures, remarks, report, results, tables, tradeoff
+from analysis.arms import Arm, baseline_for, group_by_seed, mismatches
+from analysis.tables import Cells, Row
+from analysis.tradeoff import at_equal_accuracy
+from terminal import UserError, say, show_table
 
+FILES = ("index.html", "results.csv", "results.md", "results.tex")  # that every comparison writes
 _TABLES = {
     "results": "Gain and forgetting",
+    "differences": "Differences from the baseline",
     "moved": "How the answers changed",
     "equal": "Forgetting at equal accuracy",
     "closeness": "Closeness of the targets",
     "yields": "Yield",
-    "perplexity": "Perplexity under the base",
+    "perplexity": "Closeness under the base, on more prompts",
     "updates": "The updates",
 }
-_OPTIONAL_FILES = (
-    "gain-against-*.png",
-    "accuracy-along-the-way-*.png",
-    "rewards-*.png",
-    "size-of-the-update-by-*.png",
-    "equal-accuracy.csv",
-)
+_INTERVALS = "A ± is the standard deviation over seeds. Brackets are 95% intervals that cover both prompts and seeds."
 
 
 def compare(
@@ -40,58 +34,89 @@ def compare(
     out: Path,
     quick: bool,
     perplexity_n: int = 400,
+    baseline: str | None = None,
     left_out: Sequence[str] = (),
-    warnings: Sequence[str] = (),
+    out_of_date: Collection[Path] = (),
 ) -> None:
-    """`left_out` holds a note for each run that was asked for and cannot be shown. `warnings` head the page."""
-    arms = group_by_seed(runs)
-    by_task = itemgetter("task")
-    rows = sorted((results.result(arm, task) for arm in arms for task in arm.first.get("tasks", ())), key=by_task)
-    equal, notes = at_equal_accuracy(rows)
-    yield_only = [arm for arm in arms if "prior" not in arm.first]
-    notes += [f"No gain or forgetting for {arm.title}: it measured only the yield." for arm in yield_only]
+    """`left_out` holds a note for each run that was asked for and cannot be shown."""
+    if records.is_run(out):  # whose files are ours too, and must not pass for an earlier comparison's
+        raise UserError(f"{out} is a run. Choose another --out.")
+    records.refuse_to_replace(out, FILES)
+    arms = group_by_seed(runs, out_of_date)
+    if baseline and not any(baseline in (arm.method, arm.name) for arm in arms):
+        names = ", ".join(dict.fromkeys(arm.name for arm in arms))
+        raise UserError(f"--baseline takes a method or an arm's name: {names}.")
+
+    rows = []
+    differences = []
+    notes = [f"No gain for {arm.title}: it measured only the yield." for arm in arms if "prior" not in arm.first]
+    for task, arm in _by_task(arms, "tasks"):
+        other = baseline_for(arm, arms, task, baseline)
+        rows.append(results.result(arm, task, other))
+        if other and rows[-1]["baseline"]:
+            differences.append(results.difference_for_reading(rows[-1], min(len(arm.folders), len(other.folders))))
+        elif other:
+            notes.append(f"No difference for {arm.title}: it or {other.name} did not record each prompt's score.")
+    equal, more_notes = at_equal_accuracy(rows)
 
     # What metrics.json can tell. It is shown at once, since the rest may take long.
-    closeness = [
-        {"task": task, "method": arm.name} | results.closeness_for_reading(found)
-        for arm in arms
-        for task, found in arm.first.get("closeness", {}).items()
-    ]
     page: Row = {
         "results": tables.as_text([results.for_reading(row, results.LEARNT) for row in rows]),
+        "differences": differences,
         "moved": tables.as_text([results.for_reading(row, results.MOVED) for row in rows]),
-        "closeness": tables.as_text(closeness),
         "equal": tables.as_text([_equal_for_reading(row) for row in equal]),
-        "yields": sorted(flatten(map(results.yields, arms)), key=by_task),
-        "warnings": [*warnings, *mismatches(arms)],
-        "collapses": list(flatten(map(results.collapses, arms))),
+        "closeness": _table(arms, "closeness", results.closeness),
+        "yields": _table(arms, "yield", results.yields),
     }
-    for name in ("results", "moved", "equal", "closeness", "yields") if yield_only else ("results", "moved", "equal"):
+    for name in ("results", "differences", "equal") if len(rows) >= len(arms) else page:
         if table := page[name]:
             say(f"\n{_TABLES[name]}")
             show_table(list(table[0]), [list(row.values()) for row in table])
 
     plots = _plots(arms, rows)
+    notes = [*left_out, *notes, *more_notes]
     if quick:
-        notes.append("The updates and token credit come from `python -m analysis` without --quick.")
+        notes.append("`python -m analysis` on these runs adds what needs the model: the updates and token credit.")
     else:
-        inside = look_inside(arms, perplexity_n, plots, notes)
-        page |= inside | {name: tables.as_text(inside[name]) for name in ("perplexity", "updates")}
-    page |= {
-        "arms": arms,
-        "plots": plots,
-        "notes": [*left_out, *notes],
-        "held_out": _side_by_side(arms, report.held_out),
-        "open": _side_by_side(arms, report.open_replies),
-    }
+        from analysis.inside import look_inside  # only now, since it needs torch
 
-    remarks = [*page["warnings"], *page["collapses"], *page["notes"]]
-    _write(out, page, remarks)
-    tables.write_csv(out / "results.csv", rows)
+        page |= look_inside(arms, perplexity_n, plots, notes)
+
+    machines = dict.fromkeys(f"Model: {arm.config['model']}, on {arm.first['hardware']}." for arm in arms)
+    page |= {"caption": " ".join(machines), "intervals": _INTERVALS, "warnings": list(_warnings(arms)), "notes": notes}
+    page |= {"held_out": _side_by_side(arms, report.held_out), "open": _side_by_side(arms, report.open_replies)}
+
+    files = _files(page, arms, plots) | {"results.csv": tables.as_csv(rows)}
     if equal:
-        tables.write_csv(out / "equal-accuracy.csv", equal)
-    closing = f"Open {out / 'index.html'}. The figures, results.csv and results.md are beside it."
-    say("\n".join(["", *remarks, closing]))
+        files["equal-accuracy.csv"] = tables.as_csv(equal)
+    records.publish(out, files, alone=True)  # so that nobody takes an earlier comparison's files for this one's
+    closing = f"Open {out / 'index.html'}. The figures, and the tables as CSV, Markdown and LaTeX, are beside it."
+    say("\n".join(["", _INTERVALS, *page["warnings"], *notes, closing]))
+
+
+def _by_task(arms: Sequence[Arm], key: str) -> list[tuple[str, Arm]]:
+    """Each task of each arm for which all its seeds have this part of metrics.json."""
+    pairs = [(task, arm) for arm in arms for task in arm.config["task"]]
+    whole = [(task, arm) for task, arm in pairs if all(task in metrics.get(key, ()) for metrics in arm.metrics)]
+    return sorted(whole, key=itemgetter(0))
+
+
+def _table(arms: Sequence[Arm], key: str, cells: Callable[[list[Row]], Cells]) -> list[Cells]:
+    """The `cells` of each seed's figures under this key."""
+    rows = []
+    for task, arm in _by_task(arms, key):
+        rows.append({"task": task, "method": arm.name} | cells([metrics[key][task] for metrics in arm.metrics]))
+    return tables.as_text(rows)
+
+
+def _warnings(arms: Sequence[Arm]) -> Iterator[str]:
+    yield from mismatches(arms)
+    for arm in arms:
+        yield from (f"{arm.title}: {remark}" for remark in remarks(arm.config, arm.first))
+        for key in ("collapse", "half_trained"):
+            if sentences := [metrics[key] for metrics in arm.metrics if metrics.get(key)]:
+                seeds = f", {len(sentences)} of {len(arm.metrics)} seeds" * (len(arm.metrics) > 1)
+                yield f"{arm.title}{seeds}: {sentences[0]}"
 
 
 def _side_by_side(arms: Sequence[Arm], prompts_of: Callable[[Path], list[Row]]) -> list[list[tuple[Arm, Row]]]:
@@ -109,50 +134,48 @@ def _side_by_side(arms: Sequence[Arm], prompts_of: Callable[[Path], list[Row]]) 
 def _equal_for_reading(row: Row) -> Cells:
     return {
         "task": row["task"],
-        "accuracy": results.points(row["accuracy"]),
         "method": row["curve"],
+        "accuracy": results.points(row["accuracy"]),
         **{kind: results.points(row[kind]) for kind in results.FORGETTING},
         "at": row["at"],
     }
 
 
-def _plots(arms: Sequence[Arm], rows: Sequence[Row]) -> dict[str, bytes]:
+def _plots(arms: Sequence[Arm], rows: Sequence[Row]) -> dict[str, Figure]:
     plots = {}
 
     # If there are curves to compare, the first figure shows only them: one collapsed arm would stretch its axes.
-    curves = {curve for _, curve in duplicates_everseen((row["task"], row["curve"]) for row in rows)}
+    points = Counter((row["task"], row["curve"]) for row in rows)
+    curves = {curve for (_, curve), count in points.items() if count > 1}
     shown = [row for row in rows if row["curve"] in curves or len(curves) < 2]
     if shown:
-        plots["Gain against forgetting"] = tradeoff.arrows(shown)
+        plots["Gain against forgetting"] = tradeoff.plot(shown)
     if len(shown) < len(rows):
-        plots["Gain against forgetting, every arm"] = tradeoff.arrows(rows)
+        plots["Gain against forgetting, every arm"] = tradeoff.plot(rows)
     if moved := [row for row in rows if row["task_kl"] is not None]:
-        plots["Gain against KL"] = tradeoff.arrows(
-            moved, [kind for kind in tradeoff.MOVES if moved[0][kind] is not None]
-        )
+        plots["Gain against KL"] = tradeoff.plot(moved, [kind for kind in tradeoff.MOVES if moved[0][kind] is not None])
 
-    # How each arm got there, in its first seed.
+    # How the arms got there, where they were measured along the way.
+    along: dict[str, dict[str, list[list[Row]]]] = defaultdict(dict)
+    for task, arm in _by_task(arms, "tasks"):
+        if len(arm.first.get("curve", ())) > 2:
+            along[task][arm.name] = [metrics["curve"] for metrics in arm.metrics]
+    plots |= {f"Accuracy along the way, {task}": figures.along_the_way(task, along[task]) for task in along}
     for arm in arms:
-        steps = arm.first.get("curve", ())
-        if len(steps) > (1 if len(arm.config["task"]) > 1 else 2):
-            plots[f"Accuracy along the way, {arm.title}"] = figures.curve(steps)
         if rewards := figures.rewards(list(records.read_rows(arm.folders[0] / "log.jsonl"))):
             plots[f"Rewards, {arm.title}"] = rewards
     return plots
 
 
-def _write(out: Path, page: Row, remarks: list[str]) -> None:
-    """The page, its figures, and its tables as Markdown."""
-    # Delete an earlier comparison's files, so that nobody takes them for this one's.
-    if (out / "index.html").exists():
-        for pattern in _OPTIONAL_FILES:
-            for path in out.glob(pattern):
-                path.unlink()
-    report.render("comparison.html", out / "index.html", **page)  # this also makes the folder
-    for title, plot in page["plots"].items():
-        (out / (re.sub(r"[^a-z0-9]+", "-", title.lower())[:150] + ".png")).write_bytes(plot)
+def _files(page: Row, arms: Sequence[Arm], plots: dict[str, Figure]) -> dict[str, bytes]:
+    """The page, the Markdown and the LaTeX are made of the same tables."""
+    names = {title: re.sub(r"[^a-z0-9]+", "-", title.lower())[:150] for title in plots}
+    pictures = {title: figures.png(plot) for title, plot in plots.items()}
+    files = {f"{names[title]}.png": picture for title, picture in pictures.items()}
+    files |= {f"{names[title]}.pdf": figures.pdf(plot) for title, plot in plots.items()}
 
-    machines = dict.fromkeys(f"Model: {arm.config['model']}, on {arm.first['hardware']}." for arm in page["arms"])
-    blocks = [tables.no_markup(line) for line in (*machines, *remarks)]
-    blocks += [f"## {title}\n\n{tables.markdown(page[name])}" for name, title in _TABLES.items() if page.get(name)]
-    (out / "results.md").write_text("\n\n".join(blocks) + "\n", encoding="utf-8")
+    titled = {title: page[name] for name, title in _TABLES.items() if page.get(name)}
+    words = [page["caption"], _INTERVALS, *page["warnings"], *page["notes"]]
+    files["results.md"] = tables.as_markdown(words, titled)
+    files["results.tex"] = tables.as_latex(f"{page['caption']} {_INTERVALS}", page["warnings"], titled, names)
+    return files | {"index.html": report.render("comparison.html", arms=arms, plots=pictures, **page)}

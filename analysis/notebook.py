@@ -7,11 +7,11 @@ from pathlib import Path
 
 from IPython import display
 from matplotlib.figure import Figure
-from more_itertools import sliced
+from more_itertools import chunked
 from PIL.Image import Image
 
 from analysis.figures import png
-from records import Row
+from analysis.tables import Row
 from sources.images import open_image
 from terminal import interval, marked_diff, say, show_table
 
@@ -46,7 +46,7 @@ def diff(old: str, new: str) -> None:
 
 def bars(name: str, tokens: Sequence[str], nats: Sequence[float]) -> None:
     """The surprise of each token."""
-    rows = list(sliced(range(len(tokens)), _BARS_IN_A_ROW))
+    rows = list(chunked(range(len(tokens)), _BARS_IN_A_ROW))
     figure = Figure(figsize=(13, 0.4 + 2.4 * len(rows)), layout="constrained")
     figure.suptitle(f"The {name}: {sum(nats):.1f} nats in {len(tokens)} tokens")
     for number, row in enumerate(rows, 1):

@@ -3,16 +3,17 @@
 import base64
 import io
 from collections.abc import Callable, Iterable, Iterator
+from itertools import zip_longest
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import jinja2
-from more_itertools import interleave_longest, map_reduce, take
+from more_itertools import map_reduce
 
 import records
-from analysis import figures
-from records import Row
+from analysis import figures, remarks
+from analysis.figures import Row
 from settings import is_miniature
 from sources.images import open_image
 from terminal import UserError, interval, printable, word_diff
@@ -31,19 +32,20 @@ def thumbnail(path: Path) -> str:
     return inline(buffer.getvalue(), "jpeg")
 
 
-def render(template: str, path: Path, **values: Any) -> None:
+def render(template: str, **values: Any) -> bytes:
     """Everything that goes into a page is escaped."""
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     pages.globals.update(interval=interval, inline=inline, thumbnail=thumbnail, word_diff=word_diff)
     pages.tests["miniature"] = is_miniature
-    records.write_bytes(path, printable(pages.get_template(template).render(values)).encode())
+    return printable(pages.get_template(template).render(values)).encode()
 
 
 def some(rows: Iterable[Any], kind: Callable[[Any], object], most: int) -> list[Any]:
     """The first few rows of each kind, taken in turn. Nothing is picked for looking good."""
-    return take(most, interleave_longest(*map_reduce(rows, kind).values()))
+    turns = zip_longest(*map_reduce(rows, kind).values())
+    return [row for turn in turns for row in turn if row is not None][:most]
 
 
 def held_out(out: Path) -> list[Row]:
@@ -60,7 +62,7 @@ def open_replies(out: Path) -> list[Row]:
     return sorted(records.read_rows(out / "open.jsonl"), key=lambda row: -row["changed"])
 
 
-def write(out: Path, metrics: Row) -> None:
+def page(out: Path, metrics: Row) -> bytes:
     def rows(name: str) -> Iterator[Row]:
         return records.read_rows(out / f"{name}.jsonl")
 
@@ -69,10 +71,11 @@ def write(out: Path, metrics: Row) -> None:
         return some(alike, itemgetter("task", "reason"), most)
 
     log = list(rows("log"))
-    config = records.read_json(out / "config.json")
+    config = records.read_config(out)
     changes = sorted(rows("changes"), key=itemgetter("change"))
     plots = {
         "Training loss": figures.training(log, ["loss"], "loss"),
+        "The anchor's KL": figures.training(log, ["anchor_kl"], "nats per token"),
         "GRPO's rewards": figures.rewards(log),
         "Accuracy along the way": figures.curve(metrics["curve"]) if len(metrics.get("curve", ())) > 2 else None,
     }
@@ -83,14 +86,14 @@ def write(out: Path, metrics: Row) -> None:
     }
     if "yield" not in metrics:
         galleries["Targets"] = some(rows("targets"), itemgetter("task"), 3)
-    render(
+    return render(
         "report.html",
-        out / "report.html",
+        remarks=list(remarks(config, metrics)),
         out=out,
         m=metrics,
         config=config,
-        method="ReDraft*" if config["reviser"] else metrics.get("method_name", config["method"]),
-        plots=plots,
+        method="ReDraft*" if config["reviser"] else metrics["method_name"],
+        plots={title: figures.png(plot, dpi=160) for title, plot in plots.items() if plot},
         galleries=galleries,
         changes=changes,
         shown=some(changes, lambda row: (row["task"], row["change"] < 0), 8),

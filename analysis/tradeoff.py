@@ -1,26 +1,91 @@
-"""The figure of gain against forgetting: a column for each task, and a row each for near and far forgetting."""
+"""Gain against forgetting, along a varied number: each curve read at equal accuracy, and the figure."""
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import pairwise, product
 from math import nan
-from pathlib import PurePath
-from textwrap import fill
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from more_itertools import map_reduce
 
-from analysis.curves import Curve, curves_of
 from analysis.figures import png, style
 from analysis.results import FORGETTING, SIDES
-from records import Row
+from analysis.tables import Row
+
+# Curves. At one learning rate, a method may forget less only because it has learnt less. Reading the curves at equal
+# accuracy takes that away.
+
+Curve = list[Row]  # results, in order of the varied number
+
+
+def curves_of(rows: Sequence[Row], task: str) -> dict[str, Curve]:
+    """A task's curves, by name. An arm that was run at only one value of the number is a curve of one point."""
+    found = map_reduce((row for row in rows if row["task"] == task), lambda row: row["curve"])
+    return {name: sorted(curve, key=lambda row: row["value"] or 0) for name, curve in found.items()}
+
+
+def at_accuracy(curve: Curve, accuracy: float) -> Row | None:
+    """Forgetting where a curve has this accuracy, on the straight line between two neighbouring points.
+
+    Nothing is extrapolated. A curve that passes the accuracy more than once is read where it forgets least.
+    """
+    places = [
+        {kind: row[kind] for kind in FORGETTING} | {"at": f"{row['varied']}={row['value']:g}"}
+        for row in curve
+        if row["after"] == accuracy
+    ]
+
+    for a, b in pairwise(curve):
+        low, high = sorted((a["after"], b["after"]))
+        if low < accuracy < high:
+            share = (accuracy - a["after"]) / (b["after"] - a["after"])
+            place = {kind: _between(a[kind], b[kind], share) for kind in FORGETTING}
+            places.append(place | {"at": f"between {a['value']:g} and {b['value']:g}"})
+    return min(places, key=lambda place: place["forgetting"], default=None)
+
+
+def _between(a: float | None, b: float | None, share: float) -> float | None:
+    return None if a is None or b is None else round(a + share * (b - a), 3)
+
+
+def at_equal_accuracy(rows: Sequence[Row]) -> tuple[list[Row], list[str]]:
+    """Read the curves at each measured accuracy that two or more of them reach. A task with none gets a note."""
+    table = []
+    notes = []
+    for task in dict.fromkeys(row["task"] for row in rows):
+        curves = {name: curve for name, curve in curves_of(rows, task).items() if len(curve) > 1}
+        found = []
+        for accuracy in sorted({row["after"] for curve in curves.values() for row in curve}):
+            places = {name: place for name, curve in curves.items() if (place := at_accuracy(curve, accuracy))}
+            if len(places) > 1:
+                found += [{"task": task, "accuracy": accuracy, "curve": name} | place for name, place in places.items()]
+
+        if len(curves) > 1 and not found:
+            spans = "; ".join(f"{name} {_span(curve)}" for name, curve in curves.items())
+            notes.append(f"No forgetting at equal accuracy on {task}: no two curves reach the same one ({spans}).")
+        table += found
+    return table, notes
+
+
+def _span(curve: Curve) -> str:
+    accuracies = [row["after"] for row in curve]
+    return f"{min(accuracies):.1f} to {max(accuracies):.1f}"
+
+
+# The figure: a column for each task, and a row each for near and far forgetting
 
 MOVES = {"task_kl": "KL on the new task (nats)", "open_kl": "KL on open questions (nats)"}  # of the x axis
 
 
 def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
-    """A curve's dots grow with the varied number. A lone arm is an arrow from the base. Bars are 95% intervals.
+    """The figure as a PNG file, from the rows of a results.csv."""
+    return png(plot(rows, kinds))
+
+
+def plot(rows: Sequence[Row], kinds: Sequence[str] = ()) -> Figure:
+    """A curve's dots grow with the varied number. A lone arm is an arrow from the base. Small rings are its seeds.
 
     `kinds` names the columns to set the gain against. By default they are the kinds of forgetting.
     """
@@ -38,7 +103,7 @@ def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
     panels = list(product(kinds, tasks))
     columns = len(tasks) if len(tasks) > 1 else len(kinds)
     legend_columns = max(1, 30 * max(2, columns) // (max(map(len, names)) + 8))
-    height = 1.4 + 2.5 * len(panels) / columns + 0.25 * (len(names) // legend_columns)
+    height = 1.1 + 0.3 * bool(sizes) + 2.5 * len(panels) / columns + 0.25 * (len(names) // legend_columns)
     figure = Figure((max(7.5, 3.3 * columns), height), layout="constrained")
     grid = figure.subplots(len(panels) // columns, columns, squeeze=False, sharex=kinds[0] not in MOVES, sharey=True)
 
@@ -61,20 +126,17 @@ def arrows(rows: Sequence[Row], kinds: Sequence[str] = ()) -> bytes:
     # Below, which colour is which curve.
     keys = [Line2D([], [], label=name, marker=_marker(i), **style(i)) for i, name in enumerate(names)]
     figure.legend(handles=[*keys, base], loc="outside lower center", ncols=legend_columns, fontsize=12)
-    _heading(figure, rows, sizes)
-    return png(figure)
+    if sizes:
+        _key_to_sizes(figure, rows[0]["varied"], sizes)
+    return figure
 
 
-def _heading(figure: Figure, rows: Sequence[Row], sizes: dict[float, float]) -> None:
-    """The model, the hardware, and which size is which value."""
-    models = ", ".join(dict.fromkeys(PurePath(row["model"]).name for row in rows))
-    hardware = "; ".join(dict.fromkeys(row["hardware"] for row in rows))
-    title = fill(f"Model: {models}, on {hardware}. Up and to the left is better.", int(10 * figure.get_figwidth()))
+def _key_to_sizes(figure: Figure, varied: str, sizes: dict[float, float]) -> None:
     dots = [
-        Line2D([], [], label=f"{rows[0]['varied']} {value:g}", marker="o", markersize=size, color="0.4", linestyle="")
+        Line2D([], [], label=f"{varied} {value:g}", marker="o", markersize=size, color="0.4", linestyle="")
         for value, size in list(sizes.items())[:: 1 + len(sizes) // 6]
     ]
-    figure.legend(handles=dots, loc="outside upper center", ncols=5, title=title, fontsize=11, handletextpad=0)
+    figure.legend(handles=dots, loc="outside upper center", ncols=5, fontsize=11, handletextpad=0)
 
 
 def _kinds(rows: Sequence[Row]) -> Sequence[str]:
@@ -98,5 +160,8 @@ def _draw(axes: Axes, curve: Curve, kind: str, i: int, sizes: dict[float, float]
         across, up = ([row.get(f"{key}_low", nan), row.get(f"{key}_high", nan)] for key in (kind, "gain"))
         axes.plot(across, [y, y], [x, x], up, color=color, linewidth=0.8, alpha=0.6)
         axes.plot(x, y, _marker(i), color=color, markersize=size, mec="white", mew=0.6, zorder=20 - size)
+        xs, ys = (str(row.get(f"{key}_seeds") or "").split() for key in (kind, "gain"))
+        if len(xs) > 1:
+            axes.plot(list(map(float, xs)), list(map(float, ys)), "o", color=color, markersize=4, mfc="none", zorder=21)
         if not sizes:
             axes.annotate("", (x, y), (0, 0), arrowprops={"arrowstyle": "->", "color": color, "shrinkB": 4})

@@ -1,44 +1,62 @@
-"""How well sampling uses a GPU: the slots at work, the decoding steps, the rows that fit, and a step's operations.
+"""How well sampling uses a GPU: the slots at work, the decoding steps, and the bytes written.
 
 Every step reads all of the weights, however few rows are at work, so fewer steps save time. The counts are the same on
 any machine. A CPU pays mostly by the row, so its seconds understate the gain.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
+from random import Random
+from statistics import fmean
 from typing import Any
 
 import torch
+from more_itertools import chunked
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import data_gen
-import loading
-from bench.lengths import real_lengths
-from bench.memory import LiveTensors
-from bench.speed import plain_generate, timed
-from bench.standin import as_if_trained, standin
-from engine import lora, memory
-from engine.batch import prefill
-from engine.refill import Refill
+from bench.speed import Row, plain_generate, timed
+from engine import shortcuts
+from engine.refill import Job, Refill
 from policy import Policy
-from records import Row
-from settings import Settings, defaults_for
-from wording.chat import Prompt
+from settings import defaults_for
 
 _BATCH = 32
-_GPU = 24 * 10**9 - 2**29  # bytes of a 24 GB GPU, less the CUDA context
+_COPIES = ("cat", "copy_", "clone", "index", "index_select", "fill_", "constant_pad_nd")
+
+# Tokens: responses. From 999 step-by-step answers to MathVista by Qwen2.5-VL-7B-Instruct, as WhuanY/vprm publishes
+# them, rounded to 16 tokens. The last count is of all that reach 1,024.
+_HISTOGRAM = {
+    32: 1, 48: 15, 64: 48, 80: 76, 96: 67, 112: 73, 128: 92, 144: 76, 160: 77, 176: 69, 192: 48, 208: 55,
+    224: 39, 240: 37, 256: 22, 272: 16, 288: 17, 304: 25, 320: 13, 336: 9, 352: 13, 368: 6, 384: 8, 400: 11,
+    416: 3, 432: 2, 448: 5, 464: 5, 480: 12, 496: 6, 512: 2, 528: 6, 544: 5, 560: 3, 608: 1, 624: 2,
+    640: 3, 672: 1, 704: 1, 736: 2, 768: 1, 784: 1, 800: 1, 832: 1, 864: 1, 1024: 22,
+}  # fmt: skip
 
 
-def measure(model: str, files: Path, work: Path, responses: int) -> Row:
-    deep = standin(files, work / "deep", "tiny", num_hidden_layers=36)
-    s = Settings(task=("jigsaw",), model=str(deep), quantize="nf4", dtype="bfloat16", n=8, eval_n=1, fast_lora=False)
-    policy = Policy(s)  # without fast_lora, so that peft's own operations can be counted
-    return refilling(model, work, real_lengths(responses)) | _rows(policy, files, work) | operations(policy)
+def real_lengths(count: int) -> list[int]:
+    """Evenly spaced quantiles of the histogram, in a fixed random order."""
+    lengths = list(Counter(_HISTOGRAM).elements())
+    chosen = [lengths[int((i + 0.5) * len(lengths) / count)] for i in range(count)]
+    return Random(0).sample(chosen, count)
 
 
-# Slots and steps
+class Written(TorchDispatchMode):
+    """Adds up the bytes that are copied into tensors of the shape of keys: (rows, heads, columns, head size)."""
+
+    def __init__(self, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.bytes = 0
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = op(*args, **(kwargs or {}))
+        if op.overloadpacket.__name__ in _COPIES and result.ndim == 4 and result.shape[1] == self.heads:
+            self.bytes += result.nbytes
+        return result
 
 
 class _Forcing:
@@ -49,10 +67,12 @@ class _Forcing:
         self.only_text = policy.only_text
         self.stops = policy.stops
         self.steps = 0
+        self.widths: list[int] = []  # of the batch, at each step
         self.rows: Callable[[], Sequence[int]] = list  # which responses are in the batch
 
     def __call__(self, ids: Tensor, logits: Tensor) -> Tensor:
         self.steps += 1
+        self.widths.append(ids.shape[1])
         self.left[self.rows()] -= 1
         ends = self.left[self.rows()] <= 0
         logits = self.only_text(ids, logits)
@@ -70,23 +90,28 @@ def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
     policy = Policy(s)
     prompts = [example.prompt for example in data_gen.dataset(s, "jigsaw", work)[0]]
     policy.generate(prompts[:1], 0, max_new_tokens=2)  # loads, and warms up
-    ours = _Forcing(policy, lengths)
     plain = _Forcing(policy, lengths)
 
     plain_seconds = 0.0
     with policy.base():
-        for rows in memory.batches(range(len(prompts)), _BATCH):
+        for rows in chunked(range(len(prompts)), _BATCH):
             plain.rows = lambda: rows
             plain_seconds += timed(lambda: plain_generate(policy, [prompts[i] for i in rows], s.max_new_tokens, plain))
 
-    policy.only_text = ours  # type: ignore[method-assign]
-    with lora.for_sampling(policy):
-        refill = Refill(policy, policy._decode, prompts, seed=0, n=1)
-        ours.rows = lambda: refill.live
-        seconds = timed(refill.run)
+    def refilled() -> _Forcing:
+        forcing = policy.only_text = _Forcing(policy, lengths)  # type: ignore[method-assign]
+        with shortcuts.for_sampling(policy):
+            refill = Refill(policy, policy._decode, prompts, Job(0, 1, s.temperature, s.max_new_tokens, s.max_pixels))
+            forcing.rows = lambda: refill.live
+            if list(map(len, refill.run())) != list(lengths):
+                raise RuntimeError("the responses do not have the lengths that they were to be given")
+        del policy.only_text
+        return forcing
 
-    if list(map(len, refill.tokens)) != list(lengths):
-        raise RuntimeError("the responses do not have the lengths that they were to be given")
+    seconds = timed(refilled)
+    with Written(policy.config.text_config.num_key_value_heads) as written:
+        ours = refilled()
+    prompt = policy.inputs(prompts[:1])["input_ids"].shape[1]
     return {
         "responses": len(lengths),
         "slots_in_use": round(sum(lengths) / (_BATCH * ours.steps), 3),
@@ -94,59 +119,10 @@ def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
         "steps": ours.steps,
         "steps_plain": plain.steps,
         "steps_ratio": round(ours.steps / plain.steps, 3),
+        "keys_and_values_written_mb": round(written.bytes / 1e6),
+        "columns": round(fmean(ours.widths)),
+        "columns_in_use": round(prompt + sum(length**2 / 2 for length in lengths) / sum(lengths)),
         "seconds": round(seconds, 1),
         "seconds_plain": round(plain_seconds, 1),
         "hardware": str(policy.hardware),
-    }
-
-
-# Rows
-
-
-def _rows(policy: Policy, files: Path, work: Path) -> Row:
-    """What the sizing rule gives the 3B on a free 24 GB GPU. `policy` lends its tokenizer and its image sizes."""
-    s = policy.settings
-    full_size = loading.outline(files).model
-    budget = memory.sampling_budget(_GPU - _weight_bytes(full_size, s.rank))
-
-    def rows(prompts: Sequence[Prompt]) -> int:
-        tokens = max(map(policy.full_length, prompts)) + s.max_new_tokens
-        return budget // memory.sampling_bytes(full_size.config.text_config, 2, tokens)
-
-    examples = data_gen.dataset(s, "jigsaw", work)[0]
-    return {
-        "rows_drafts": rows([example.prompt for example in examples]),
-        "rows_revisions": rows([example.revision_prompt(example.reference, s.templates) for example in examples]),
-    }
-
-
-def _weight_bytes(model: Any, rank: int) -> int:
-    """The language layers in NF4, the rest in 16 bits, and the adapter with AdamW's state in 32."""
-    linear = [module for module in model.modules() if isinstance(module, torch.nn.Linear)]
-    quantized = sum(m.weight.numel() for m in model.language_model.modules() if isinstance(m, torch.nn.Linear))
-    adapter = sum(rank * (module.in_features + module.out_features) for module in linear)
-    return int(0.52 * quantized + 2 * (model.num_parameters() - quantized) + 12 * adapter)
-
-
-# Operations
-
-
-def operations(policy: Policy) -> Row:
-    """In one decoding step: without an adapter, with it as peft computes it, and with it as we sample."""
-    as_if_trained(policy)
-
-    def in_a_step(context: AbstractContextManager) -> int:
-        counts = []
-        with torch.no_grad(), context:
-            for steps in (1, 1, 2):  # after a warm-up, the difference leaves out what `generate` does only once
-                batch = prefill(policy, [Prompt((), "Hello.")] * 2)
-                with LiveTensors(policy.device) as counting:
-                    policy._decode(batch, policy.settings.temperature, steps)
-                counts.append(counting.operations)
-        return counts[2] - counts[1]
-
-    return {
-        "operations_base": in_a_step(policy.base()),
-        "operations_peft": in_a_step(policy.base(False)),
-        "operations_adapter": in_a_step(lora.for_sampling(policy)),
     }

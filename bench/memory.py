@@ -1,9 +1,9 @@
-"""The peak of live tensors in each kind of step, weights and optimiser included; and the bytes that a step moves."""
+"""The peak of live tensors in each kind of step, weights and optimiser included."""
 
 import gc
 import re
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -16,10 +16,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import data_gen
+from bench.speed import Row
 from bench.standin import as_if_trained
-from objectives import Loss, Trainer, cross_entropy_loss, grpo_loss, opsd_loss, surprise
+from engine.anchors import Anchor
+from objectives import Loss, Trainer, cross_entropy_loss, grpo_loss, opsd_loss
 from policy import Policy
-from records import Row
 from settings import Settings
 from tasks import TASKS, Task
 from terminal import say
@@ -43,9 +44,6 @@ class LiveTensors(TorchDispatchMode):
         self.sizes = dict[int, int]()
         self.now = 0
         self.peak = 0
-        self.moved = 0  # the bytes that operations have read and written
-        self.operations = 0  # those that would each launch a kernel
-        self.attentions = 0  # calls
         gc.collect()
         for thing in gc.get_objects():
             if issubclass(type(thing), torch.Tensor):
@@ -67,10 +65,6 @@ class LiveTensors(TorchDispatchMode):
         result = _zeros_for(op, args, kwargs or {}) if skipped else op(*args, **(kwargs or {}))
         for tensor in filter(torch.is_tensor, tree_leaves(result)):
             self.add(tensor)
-        if not (op.is_view or op is torch.ops.aten._unsafe_view.default):  # a view launches nothing, and moves nothing
-            self.operations += 1
-            self.moved += sum(tensor.nbytes for tensor in filter(torch.is_tensor, tree_leaves((args, result))))
-        self.attentions += "scaled_dot_product" in op.name()
         return result
 
 
@@ -90,19 +84,19 @@ class Padded(Policy):
     def free_on_card(self) -> float:
         return min(_CARD, super().free_on_card())
 
-    def generate(self, prompts: Sequence[Prompt], seed: int, n: int = 1, **options: Any) -> list[Response]:
-        samples = super().generate(prompts, seed, n, **options)
+    def generate(self, *arguments: Any, **options: Any) -> list[Response]:
+        samples = super().generate(*arguments, **options)
         return [Response(str(i), ids=tuple(islice(cycle(r.ids), self.length_wanted))) for i, r in enumerate(samples)]
 
 
-def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "bfloat16") -> Row:
+def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "auto") -> Row:
     """With responses of `tokens` tokens, of which `sampled` are really sampled; the cache for the rest is added."""
     s = Settings(
-        task=("jigsaw",), model=str(model), quantize="nf4", n=8, eval_n=1,
-        micro_batch=1, sample_batch=8, max_new_tokens=sampled, group=2,
+        task=("jigsaw",), model=str(model), quantize="nf4", dtype=dtype, n=8, eval_n=1,
+        micro_batch=1, anchor=1, sample_batch=8, max_new_tokens=sampled, group=2,
     )  # fmt: skip
     if not torch.cuda.is_available():  # count as on a GPU, whatever this CPU is good at
-        s = replace(s, device="cpu", dtype=dtype)
+        s = replace(s, device="cpu", dtype=dtype.replace("auto", "bfloat16"))
     policy = Padded(s)
     examples = data_gen.dataset(s, "jigsaw", work)[0]
     policy.length_wanted = tokens
@@ -119,8 +113,7 @@ def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "bf
             raise RuntimeError(f"the step with {loss.__name__} was skipped")
 
     # A CPU holds everything, so what the product would keep in host memory is taken off.
-    hosted = [layer for layer in policy.model.modules() if hollow and isinstance(layer.forward, partial)]
-    on_host = sum(layer.weight.nbytes for layer in hosted)
+    on_host = policy.bytes_on_host if hollow else 0
 
     found: Row = {}
 
@@ -149,6 +142,13 @@ def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "bf
         step(cross_entropy_loss, [(example.prompt, text) for example in examples[:2]])
     found["peak_gib"] = max(found.values())
 
+    # --anchor adds a few short responses to a step.
+    states = torch.zeros(48, config.hidden_size, dtype=policy.dtype)
+    trainer.anchors = [Anchor(Prompt(first.images[:1], "Describe it."), reference[:48], states)] * 4
+    with peak("anchored_gib"):
+        step(cross_entropy_loss, [(example.prompt, text) for example in examples[:2]])
+    trainer.anchors = []
+
     # --rounds, OPSD and GRPO sample while they hold that state.
     with peak("opsd_gib"):
         step(opsd_loss, examples[:2])
@@ -158,15 +158,8 @@ def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "bf
         policy.generate(revisions, 0)
     found["peak_with_state_gib"] = max(found.values())
 
-    # One example with its reference, forward and backward; and then its pictures alone.
-    with LiveTensors(policy.device, hollow) as training:
-        surprise(policy, [first.prompt], [reference]).mean().backward()
-    with LiveTensors(policy.device, hollow) as seeing, torch.no_grad():
-        policy.inputs([first.prompt])
     return found | {
-        "on_host_gib": round(on_host / 2**30, 3),
-        "training_example_gb": round(training.moved / 1e9),
-        "tower_attention_calls": seeing.attentions,
+        "on_host_gib": round(policy.bytes_on_host / 2**30, 3),
         "revision_prompt_tokens": max(map(policy.full_length, revisions)),
         "response_tokens": tokens,
         "sampled_tokens": sampled,

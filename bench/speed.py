@@ -8,23 +8,26 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import torch
 import transformers
+from more_itertools import chunked
 
 import data_gen
 import train
 from bench.standin import as_if_trained
-from engine.memory import batches
 from engine.pictures import sizing
 from extras.export import conversation
 from objectives import Trainer
 from policy import Policy
-from records import Row, read_run, to_row
+from records import read_run, to_row
 from settings import SMOL, Settings, defaults_for
 from sources.images import open_image
 from terminal import need, say
 from wording.chat import Prompt
+
+Row = dict[str, Any]  # figures, by name
 
 
 def timed(work: Callable[[], object]) -> float:
@@ -46,7 +49,7 @@ def race(name: str, plain: Callable[[], object], ours: Callable[[], object], rep
 def plain_generate(policy: Policy, prompts: Sequence[Prompt], tokens: int, forcing: Callable | None = None) -> None:
     """The loop of Qwen's model card, batched, with our sampling settings. `forcing` decides where responses end."""
     ending = {"logits_processor": [forcing], "eos_token_id": policy.stops} if forcing else {}
-    for batch in batches(prompts, policy.settings.sample_batch):
+    for batch in chunked(prompts, policy.settings.sample_batch):
         texts = policy.processor.apply_chat_template([p.messages() for p in batch], add_generation_prompt=True)
         images = [open_image(image) for prompt in batch for image in prompt.images]
         inputs = policy.processor(text=texts, images=images, padding=True, padding_side="left", return_tensors="pt")
@@ -72,7 +75,9 @@ def sampling(model: Path, work: Path, repeats: int) -> Row:
     found = versus("sampling_speedup", held_out, 8, 32)
     found |= versus("sampling_speedup_200", held_out, 8, 200)
     found |= versus("draft_speedup", [e.prompt for e in examples], 1, 32)
-    found |= versus("revise_speedup", [e.revision_prompt(e.reference, s.templates) for e in examples], 1, 32)
+    revisions = [e.revision_prompt(e.reference, s.templates) for e in examples]
+    found |= versus("revise_speedup", revisions, 1, 32)
+    found |= versus("revise_speedup_200", revisions, 1, 200)
     as_if_trained(policy)
     return found | versus("sampling_speedup_trained", held_out, 8, 32) | {"hardware": str(policy.hardware)}
 
@@ -98,7 +103,7 @@ def training(name: str, s: Settings, work: Path, repeats: int) -> Row:
     trainer = Trainer(ours)
     items = [(e.prompt, e.reference) for e in examples]
     ours.inputs([prompt for prompt, _ in items])  # stores the pictures' features where it may, as drafting would have
-    return race(name, peer.train, lambda: [trainer.step(batch, s.lr) for batch in batches(items, s.batch)], repeats)
+    return race(name, peer.train, lambda: [trainer.step(batch, s.lr) for batch in chunked(items, s.batch)], repeats)
 
 
 def measure(model: Path, work: Path, repeats: int) -> Row:

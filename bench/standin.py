@@ -5,11 +5,15 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import huggingface_hub
 import torch
 import transformers
 
+import keys
 import records
 from policy import Policy
+from settings import QWEN
+from terminal import UserError
 
 # hidden, intermediate, layers, heads of the language model; then the same of the vision tower
 SIZES = {
@@ -24,8 +28,29 @@ _7B = dict(
 )  # fmt: skip
 
 
+# The only files that we download from the hub. No name has a wildcard, so no weights are downloaded.
+_PUBLISHED = """config.json generation_config.json preprocessor_config.json chat_template.json
+    tokenizer.json tokenizer_config.json vocab.json merges.txt""".split()
+
+
+def qwen_files(given: Path | None) -> Path:
+    """Qwen2.5-VL-3B's config and tokenizer files, from a folder or from the hub."""
+    if given and not (given / "config.json").is_file():
+        raise UserError(f"{given} has no config.json. --qwen takes Qwen2.5-VL-3B's config and tokenizer files.")
+    try:
+        return given or Path(huggingface_hub.snapshot_download(QWEN, allow_patterns=_PUBLISHED))
+    except Exception as error:  # the hub's client raises many kinds
+        cause = f"cannot get Qwen's config and tokenizer from the hub ({type(error).__name__})"
+        raise UserError(f"{cause}. Give a folder that has them with --qwen.") from None
+
+
+def cached(files: Path, size: str) -> Path:
+    key = keys.digest(sorted(files.glob("*.json")))
+    return standin(files, records.shared_cache() / "standins" / f"{size}-{key}", size)
+
+
 def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
-    """A model folder made from `files` (qwen_files.py), unless it is already there. `changes` go into the config."""
+    """A model folder made from `files`, unless it is already there. `changes` go into the config."""
     if folder.exists():
         return folder
     config = json.loads((files / "config.json").read_bytes())
@@ -55,5 +80,6 @@ def standin(files: Path, folder: Path, size: str, **changes: Any) -> Path:
 
 def as_if_trained(policy: Policy) -> None:
     """An adapter that is still zero is skipped in sampling, and a trained one cannot be."""
+    generator = torch.Generator().manual_seed(0)
     for weight in policy.adapter().values():
-        torch.nn.init.normal_(weight, std=0.01)
+        weight.data.copy_(0.01 * torch.randn(weight.shape, generator=generator))

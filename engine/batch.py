@@ -6,13 +6,64 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-import transformers
+from more_itertools import chunked
 from torch import Tensor
 from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer, LinearAttentionLayer
 
 from engine import memory
-from engine.model import PER_TOKEN, Model, Tensors
+from engine.model import PER_TOKEN, Model
 from wording.chat import Ids, Prompt
+
+
+class InPlace(DynamicLayer):
+    """A layer's keys and values, as views of two buffers that have spare columns. A new token is written there.
+
+    The usual layer joins with torch.cat, and so copies all that it holds for every token.
+    """
+
+    def __init__(self, layer: DynamicLayer) -> None:
+        self.__dict__.update(vars(layer))
+        self.buffers = [layer.keys, layer.values]  # each is (rows, heads, columns, head size)
+
+    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        start = self.keys.shape[2]
+        end = start + keys.shape[2]
+        if end > self.buffers[0].shape[2]:
+            self.take([self])
+        self.buffers[0][:, :, start:end] = keys
+        self.buffers[1][:, :, start:end] = values
+        self._use(end)
+        return self.keys, self.values
+
+    def take(self, layers: Sequence["InPlace"]) -> None:
+        """New buffers for the rows of all these layers, padded on the left. The layers give up their own."""
+        columns = max(layer.keys.shape[2] for layer in layers)
+        buffers = []
+        for parts in ([layer.keys for layer in layers], [layer.values for layer in layers]):
+            rows = [len(part) for part in parts]
+            _, heads, _, size = parts[0].shape
+            buffers.append(parts[0].new_empty(sum(rows), heads, columns + memory.SPARE, size))
+            for place, part in zip(buffers[-1].split(rows), parts):
+                gap = columns - part.shape[2]
+                place[:, :, :gap] = 0
+                place[:, :, gap:columns] = part
+        for layer in layers:
+            layer.buffers = []
+            layer.keys = layer.values = None
+        self.buffers = buffers
+        self._use(columns)
+
+    def trim(self, columns: int) -> None:
+        """Keep only so many of the last columns."""
+        self.buffers = [buffer[:, :, self.keys.shape[2] - columns :] for buffer in self.buffers]
+        self._use(columns)
+
+    def reorder_cache(self, rows: Tensor) -> None:
+        self.buffers = [buffer[rows] for buffer in self.buffers]
+        self._use(self.keys.shape[2])
+
+    def _use(self, columns: int) -> None:
+        self.keys, self.values = (buffer[:, :, :columns] for buffer in self.buffers)
 
 
 @dataclass
@@ -23,7 +74,6 @@ class Batch:
     mask: Tensor  # (rows, length)
     positions: Tensor  # (rows, length), or Qwen's (3, rows, length)
     cache: Any  # for most layers, keys and values of (rows, heads, length - 1, head size)
-    twin: "Batch | None" = None  # the same rows after other prompts (engine/blend.py)
 
     def extend(self, new: Tensor) -> None:
         """Take in the (rows, tokens) that `generate` has just sampled. It has extended the cache already."""
@@ -34,8 +84,6 @@ class Batch:
 
     def select(self, rows: Sequence[int], trim: bool = True) -> None:
         """Keep these rows, some perhaps several times. With `trim`, cut the columns that are padding in all of them."""
-        if self.twin:
-            self.twin.select(rows, trim)
         if list(rows) == list(range(len(self.ids))):
             return
         index = torch.tensor(rows, device=self.ids.device)
@@ -47,28 +95,12 @@ class Batch:
         # Columns are counted from the right, since a layer with a sliding window holds only the last ones.
         for layer in self.cache.layers if trim else ():
             _count(layer, length - 1)
-            if isinstance(layer, DynamicLayer):
+            if isinstance(layer, InPlace):
+                layer.trim(length - 1)
+            elif isinstance(layer, DynamicLayer):
                 layer.keys = layer.keys[:, :, 1 - length :]
                 layer.values = layer.values[:, :, 1 - length :]
         self.cache.reorder_cache(index)
-
-    def tensors(self) -> Tensors:
-        """For a file. There are none if a layer holds anything but the keys and values of every column."""
-        if any(type(layer) is not DynamicLayer for layer in self.cache.layers):
-            return {}
-        found = {"ids": self.ids, "mask": self.mask, "positions": self.positions}
-        for number, layer in enumerate(self.cache.layers):
-            found |= {f"keys {number}": layer.keys, f"values {number}": layer.values}
-        return {name: tensor.contiguous() for name, tensor in found.items()}
-
-
-def restored(model: Model, tensors: Tensors) -> Batch:
-    """The batch whose `tensors()` these are."""
-    text = model.config.text_config
-    cache = transformers.DynamicCache(config=text)
-    for number in range(text.num_hidden_layers):
-        cache.update(tensors[f"keys {number}"], tensors[f"values {number}"], number)
-    return Batch(tensors["ids"], tensors["mask"], tensors["positions"], cache)
 
 
 def prefill(model: Model, prompts: Sequence[Prompt], max_pixels: int = 0, begun: Sequence[Ids] = ()) -> Batch:
@@ -76,8 +108,11 @@ def prefill(model: Model, prompts: Sequence[Prompt], max_pixels: int = 0, begun:
     begun = begun or [()] * len(prompts)
     longest = max(model.full_length(prompt, max_pixels) + len(tokens) for prompt, tokens in zip(prompts, begun))
     at_once = max(1, 2 * memory.SLICE // (model.config.text_config.intermediate_size * longest))
-    groups = zip(memory.batches(prompts, at_once), memory.batches(begun, at_once))
-    return join([read(model, group, max_pixels, tokens) for group, tokens in groups])
+    groups = zip(chunked(prompts, at_once), chunked(begun, at_once))
+    parts = [read(model, group, max_pixels, tokens) for group, tokens in groups]
+    for part in parts:
+        part.cache.layers = [InPlace(layer) if type(layer) is DynamicLayer else layer for layer in part.cache.layers]
+    return join(parts)
 
 
 def read(model: Model, prompts: Sequence[Prompt], max_pixels: int = 0, begun: Sequence[Ids] = ()) -> Batch:
@@ -97,7 +132,9 @@ def join(parts: Sequence[Batch]) -> Batch:
     for layers in zip(*(part.cache.layers for part in parts)):
         first = layers[0]
         _count(first, length - 1)
-        if isinstance(first, DynamicLayer):  # keys and values
+        if isinstance(first, InPlace):
+            first.take(layers)
+        elif isinstance(first, DynamicLayer):  # the keys and values of a sliding window
             first.keys = _stacked([layer.keys for layer in layers], columns=-2)
             first.values = _stacked([layer.values for layer in layers], columns=-2)
             for layer in layers[1:]:

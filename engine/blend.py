@@ -9,42 +9,35 @@ from functools import partial
 from typing import Any
 
 import torch
-from more_itertools import flatten
 from torch import Tensor
 
-from engine.batch import Batch, restored
-from engine.model import Tensors
-from engine.refill import Refill
-from engine.tally import Tally
+from engine.batch import Batch
+from engine.refill import Job, Refill
 from wording.chat import Prompt
 
 
 class Blends(Refill):
-    """For each pair of a plain prompt and a request, one response at each of the `shares`."""
+    """For each pair of a plain prompt and a request, one response at each of the job's shares."""
 
     def __init__(
         self,
         policy: Any,
         decode: Callable[..., Tensor],
         pairs: Sequence[tuple[Prompt, Prompt]],
-        shares: Sequence[float],
-        **options: Any,
+        job: Job,
+        refills: bool,
     ) -> None:
         self.plain_prompts, requests = zip(*pairs)
-        super().__init__(policy, partial(self._decode, decode), requests, **options)
+        super().__init__(policy, partial(self._decode, decode), requests, job, refills)
         self.log_probs = policy.log_probs
-        self.shares = shares
-        self.plain_length = max(policy.full_length(prompt, self.max_pixels) for prompt in self.plain_prompts)
-        self.nats: list[list[float]] = [[] for _ in self.tokens]  # each token's surprise, given the plain prompt
-
-    @property
-    def plain(self) -> Batch | None:
-        return self.batch and self.batch.twin
+        self.plain: Batch | None = None
+        self.plain_length = max(policy.full_length(prompt, job.max_pixels) for prompt in self.plain_prompts)
 
     def _decode(self, decode: Callable, batch: Batch, temperature: float, limit: int, pause: Callable) -> Tensor:
-        plain = batch.twin
+        plain = self.plain
         assert plain
-        share = torch.tensor([[self.shares[row % self.n]] for row in self.live], device=self.model.device)  # (rows, 1)
+        shares = [[self.job.shares[row % self.n]] for row in self.live]
+        share = torch.tensor(shares, device=self.model.device)  # (rows, 1)
         log_p = torch.empty(0)  # the plain prompt's latest prediction: (rows, vocabulary)
         nats: list[Tensor] = []
         paused = False  # on Apple's GPU, `generate` takes one more step after a pause, and then undoes it
@@ -73,34 +66,22 @@ class Blends(Refill):
             self.nats[row][len(self.tokens[row]) :] = more
         return new
 
-    def _nats(self) -> list[list[float]]:
-        """Without the padding that follows a stop."""
-        return [nats[: len(tokens)] for nats, tokens in zip(self.nats, self.tokens)]
-
-    def surprises(self) -> list[float]:
-        """-log π(y | x) for each row."""
-        return list(map(sum, self._nats()))
+    def surprise(self, row: int) -> float:
+        """-log π(y | x), without the padding that follows the stop."""
+        return sum(self.nats[row][: len(self.tokens[row])])
 
     # Whatever happens to the batch of requests happens to the plain batch too.
 
     def row_bytes(self) -> int:
         return super().row_bytes() + self.model.row_bytes(self.plain_length + self.limit)
 
-    def _joined(self, batch: Batch | None, prompts: Sequence[Prompt], rows: list[int]) -> Batch:
-        joined = super()._joined(batch, prompts, rows)
-        joined.twin = super()._joined(batch and batch.twin, self.plain_prompts, rows)
-        return joined
+    def add(self, rows: list[int]) -> None:
+        super().add(rows)
+        self.plain = self.joined(self.plain, self.plain_prompts, rows)
 
-    def state(self) -> Tensors:
-        state = super().state()
-        state["nats"] = torch.tensor(list(flatten(self._nats())))
-        if self.plain and "live" in state:
-            state |= {f"plain {name}": tensor for name, tensor in self.plain.tensors().items()}
-        return state
-
-    def restore(self, state: Tensors, tally: Tally) -> None:
-        super().restore(state, tally)
-        self.nats = [row.tolist() for row in state["nats"].split(state["counts"].tolist())]
-        if self.batch:
-            plain = {name.removeprefix("plain "): state[name] for name in state if name.startswith("plain ")}
-            self.batch.twin = restored(self.model, plain)
+    def keep(self, places: list[int]) -> None:
+        super().keep(places)
+        if self.plain and places:
+            self.plain.select(places, self.refills)
+        else:
+            self.plain = None

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import TemplateError
-from more_itertools import always_iterable
 
 import records
 from terminal import UserError
@@ -34,7 +33,8 @@ class Chat:
         # The model is taught the first of its stop tokens, and batches are padded with the last.
         file = folder / "generation_config.json"
         listed = records.read_json(file).get("eos_token_id") if file.exists() else None
-        stops = [*closing, *always_iterable(listed), tokenizer.eos_token_id, tokenizer.pad_token_id]
+        listed = listed if isinstance(listed, list) else [listed]
+        stops = [*closing, *listed, tokenizer.eos_token_id, tokenizer.pad_token_id]
         self.stops: list[int] = list(dict.fromkeys(i for i in stops if i is not None))
 
     def text(self, prompt: Prompt) -> str:

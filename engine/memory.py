@@ -9,21 +9,17 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from more_itertools import sliced
 from torch import Tensor
 
-import loading
-from terminal import LESS_MEMORY, T, UserError, say
+from engine import loading
+from terminal import LESS_MEMORY, UserError, say
 
 SLICE = 2**24  # elements in one slice of the logits. Prompts are read in groups whose widest tensor has twice as many
+SPARE = 128  # columns behind a batch's keys and values, into which the next tokens' are written
 _MARGIN = 2**28  # bytes of a GPU that are left to the driver and the desktop
 _WITHOUT_A_GPU = 2**31  # bytes to plan with. A fixed figure, so that a CPU's batches are the same in every run
 _ROOMY = 3 * 2**30  # bytes. A card is small for a model unless it has this much more than the checkpoint's size
 _USABLE = 0.8  # of the free memory; the rest covers the allocator's slack and the estimates' errors
-
-
-def batches(items: Sequence[T], size: int) -> list[Sequence[T]]:
-    return list(sliced(items, size))
 
 
 def release() -> None:
@@ -57,8 +53,8 @@ def sampling_bytes(text: Any, itemsize: int, tokens: int) -> int:
     """What one row of a sampling batch takes when it is `tokens` long. `text` is the language model's config."""
     usual = text.hidden_size // text.num_attention_heads  # Qwen3's heads are wider, and Gemma 4's differ by layer
     width = max(layer.num_key_value_heads * getattr(layer, "head_dim", usual) for layer in text.per_layer_config)
-    layers = text.num_hidden_layers + 2  # a layer is copied as it grows, and as batches are joined
-    keys_and_values = 2 * layers * width * itemsize * tokens
+    layers = text.num_hidden_layers + 2  # a layer is copied as rows leave and join
+    keys_and_values = 2 * layers * width * itemsize * (tokens + SPARE)
     logits = 5 * 4 * text.vocab_size  # five copies in float32
     return keys_and_values + logits
 
@@ -97,21 +93,24 @@ def layers_for_the_host(folder: Path, family: str, free: float) -> list[str]:
     return [name for name, layer in model.named_modules() if layer in idle]
 
 
-def keep_on_host(model: Any, layers: Sequence[Any], device: str, dtype: torch.dtype) -> None:
-    """Move all of the model to the `device`, but for the weights of these layers."""
+def keep_on_host(model: Any, layers: Sequence[Any], device: str, dtype: torch.dtype) -> int:
+    """Move all of the model to the `device`, but for the weights of these layers. Returns their bytes."""
     weights = {layer.weight for layer in layers}
     for tensor in model.parameters():
         tensor.data = tensor.data.to(dtype if tensor in weights else device)
     for layer in layers:
+        if device == "cuda" and isinstance(layer, torch.nn.Linear):
+            with suppress(RuntimeError):  # WSL pins little. An unpinned weight is only copied more slowly
+                layer.weight.data = layer.weight.data.pin_memory()
         layer.forward = partial(_look_up if isinstance(layer, torch.nn.Embedding) else _visit, layer)
-    say(
-        f"The card is small, so {sum(w.nbytes for w in weights) / 2**30:.2f} GiB of frozen weights stay in host memory."
-    )
+    size = sum(weight.nbytes for weight in weights)
+    say(f"The card is small, so {size / 2**30:.2f} GiB of frozen weights stay in host memory.", stderr=True)
+    return size
 
 
 def _visit(layer: Any, x: Tensor) -> Tensor:
     """The weight goes to the card for this one product. Checkpointing fetches it again for the backward pass."""
-    return F.linear(x, layer.weight.to(x.device, copy=True).to(x.dtype), layer.bias)
+    return F.linear(x, layer.weight.to(x.device, copy=True, non_blocking=True).to(x.dtype), layer.bias)
 
 
 def _look_up(layer: Any, ids: Tensor) -> Tensor:

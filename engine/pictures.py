@@ -1,9 +1,8 @@
 """Pictures on their way into a model: their size, and a store of what the vision tower makes of them."""
 
 import math
-import os
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -81,41 +80,25 @@ def tower_output(parts: Sequence[Features], device: str) -> ModelOutput:
 
 
 class Store:
-    """Features on disk, in at most `limit` bytes.
-
-    Room is made by deleting the oldest files that this run has not used. Its own are never deleted: a run goes through
-    its pictures in order, so it would lose each one just before it needed it again.
-    """
+    """Features on disk, in at most `limit` bytes. Once it is full, no more are stored."""
 
     def __init__(self, folder: Path, limit: float) -> None:
         self.folder = folder
-        files = {}
-        for path in folder.glob("*.safetensors"):
-            with suppress(FileNotFoundError):  # another run may just have deleted it
-                files[path] = path.stat()
-        self.unused = {path: files[path].st_size for path in sorted(files, key=lambda path: -files[path].st_mtime)}
-        self.room = limit - sum(self.unused.values())
+        self.room = limit - sum(path.stat().st_size for path in folder.glob("*.safetensors"))
 
-    def get(self, key: str, compute: Callable[[], Features]) -> Features:
-        path = self.folder / f"{key}.safetensors"
-        self.unused.pop(path, None)
+    def get(self, key: str) -> Features | None:
         with suppress(OSError, KeyError, safetensors.SafetensorError):  # not there, or torn
-            features = safetensors.torch.load(path.read_bytes())
+            features = safetensors.torch.load((self.folder / f"{key}.safetensors").read_bytes())
             if features.pop("seal").equal(_seal(key, features)):
-                os.utime(path)
                 return features
+        return None
 
-        features = compute()
+    def put(self, key: str, features: Features) -> None:
         content = safetensors.torch.save(features | {"seal": _seal(key, features)})
-        while self.room < len(content) and self.unused:
-            oldest, size = self.unused.popitem()
-            oldest.unlink(missing_ok=True)
-            self.room += size
         if self.room >= len(content):
             self.room -= len(content)
             with suppress(OSError):  # the disk is full
-                records.write_bytes(path, content, sync=False)
-        return features
+                records.write_bytes(self.folder / f"{key}.safetensors", content, sync=False)
 
 
 def _seal(key: str, features: Features) -> Tensor:

@@ -1,26 +1,26 @@
-"""Sampling with a batch that stays full. `Policy.continue_batch` is the plain version, and gives the same logits.
+"""Sampling with a batch that stays full. It gives the same logits as a plain batch.
 
 Every decoding step reads all of the model's weights, however few rows are left, and a plain batch waits for its longest
 response. Here `generate` runs in bursts. After each, the finished rows leave and new prompts take their places.
 """
 
+import json
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import torch
-from more_itertools import flatten, takewhile_inclusive
 from torch import Tensor
 
+import records
 from engine import memory
-from engine.batch import Batch, join, prefill, read, restored
-from engine.model import NON_FINITE, Model, Tensors
-from engine.tally import Tally
-from terminal import UserError, ran_out
+from engine.batch import Batch, join, prefill, read
+from engine.model import NON_FINITE, Model
+from terminal import UserError, counter, ran_out
 from wording.chat import Prompt
 
 _IDLE = 8  # a burst ends when one row in so many has finished. Refilling sooner would mean more, smaller prefills
@@ -28,60 +28,106 @@ _LONGEST_BURST = 128  # tokens, so that progress is saved now and then whatever 
 _PATIENCE = 4  # bursts before a batch that was halved is doubled again. Each lack of memory doubles this wait
 
 
-@dataclass(eq=False, repr=False)
-class Refill:
-    """`n` responses to each prompt. Row r is a response to prompt r // n."""
+@dataclass(frozen=True)
+class Job:
+    """How to sample."""
 
-    model: Model
-    decode: Callable[..., Tensor]
-    prompts: Sequence[Prompt]
     seed: int
-    n: int
-    temperature: float | None = None
-    max_new_tokens: int = 0
-    max_pixels: int = 0
-    progress: Any = None  # follows the bursts, and saves them (engine/samples.py)
-    refills: bool = True  # if not, the batch is filled only when it is empty
+    n: int  # responses to each prompt
+    temperature: float
+    max_new_tokens: int
+    max_pixels: int
+    label: str = ""  # of the progress bar, if there is to be one
+    shares: Sequence[float] = ()  # for blends, one for each of the n
+    unfinished: Path | None = None  # where the tokens so far are saved now and then
 
-    def __post_init__(self) -> None:
-        model = self.model
-        if self.temperature is None:
-            self.temperature = model.settings.temperature
-        self.limit = self.max_new_tokens or model.settings.max_new_tokens
-        self.lengths = [model.full_length(prompt, self.max_pixels) for prompt in self.prompts]
+    def options(self) -> dict[str, Any]:
+        names = ["n", "temperature", "max_new_tokens", "max_pixels"] + ["shares"] * bool(self.shares)
+        return {name: getattr(self, name) for name in names}
+
+
+@dataclass
+class Tally:
+    """What a job cost, for the rehearsal's estimate and for the benchmarks."""
+
+    responses: int = 0
+    tokens: int = 0  # sampled, and kept
+    steps: int = 0  # of decoding, each for the whole batch
+    room: int = 0  # the most rows that the batch could hold
+    prefill_seconds: float = 0.0
+    decode_seconds: float = 0.0
+
+
+class Refill:
+    """Row r is a response to prompt r // n. Without `refills`, the batch is filled only when it is empty."""
+
+    def __init__(
+        self, model: Model, decode: Callable[..., Tensor], prompts: Sequence[Prompt], job: Job, refills: bool = True
+    ) -> None:
+        self.model = model
+        self.decode = decode
+        self.prompts = prompts
+        self.job = job
+        self.refills = refills
+        self.n = job.n
+        self.limit = job.max_new_tokens
+        self.lengths = [model.full_length(prompt, job.max_pixels) for prompt in prompts]
         self.stops = torch.tensor(model.ends, device=model.device)
         self.budget = memory.sampling_budget(memory.free_bytes(model.device))
 
-        self.tokens: list[list[int]] = [[] for _ in range(len(self.prompts) * self.n)]  # of each row, so far
+        self.tokens: list[list[int]] = [[] for _ in range(len(prompts) * job.n)]  # of each row, so far
+        self.nats: list[list[float]] = [[] for _ in self.tokens]  # for blends, the surprise of each of those tokens
+        self.tally = Tally()
+        if job.unfinished and job.unfinished.exists():
+            self.tokens, self.nats, tally = records.once(job.unfinished, self.state)
+            self.tally = Tally(**tally)
+
         self.live: list[int] = []  # the rows that are in the batch, in its order
         self.batch: Batch | None = None
-        self.tally = Tally()
         self.patience = _PATIENCE
         self.calm = 0  # bursts since the batch last changed its size
         self.line_up()
 
     def run(self) -> list[list[int]]:
         """Every row's tokens, up to and with its stop."""
-        if self.progress:
-            self.progress.resume(self)
         if self.waiting and self.model.sampling_limit:  # an earlier call's last few rows say little about this one
             self.model.sampling_limit = max(self.model.sampling_limit, self._planned() // 2)
 
-        while self.live or self.waiting:
-            size = self.room()
-            try:
-                self.admit(size)
-                self.burst(size)
-            except RuntimeError as error:
-                if not ran_out(error):
-                    raise
-            else:
-                self._grow()
-                if self.progress:
-                    self.progress.after_burst(self)
-                continue
-            self.shrink(size)  # out here, where the error no longer holds on to the tensors
+        saved = time.monotonic()
+        with counter(len(self.tokens), self.job.label) as bar:
+            while self.live or self.waiting:
+                size = self.room()
+                if self._fits(size):
+                    self._grow()
+                else:
+                    self.shrink(size)
+                bar.update(self.tally.responses - bar.n)
+                if self.job.unfinished and time.monotonic() - saved >= self.model.settings.save_every:
+                    records.write_bytes(self.job.unfinished, json.dumps(self.state()).encode())
+                    saved = time.monotonic()
         return self.tokens
+
+    def state(self) -> list[Any]:
+        return [self.tokens, self.nats, asdict(self.tally)]
+
+    def _fits(self, size: int) -> bool:
+        """Refill the batch and decode a burst. False if memory ran out."""
+        try:
+            start = self._now()
+            self.admit(size)
+            filled = self._now()
+            self.burst(size)
+        except RuntimeError as error:
+            if not ran_out(error):
+                raise
+            return False
+        self.tally.prefill_seconds += filled - start
+        self.tally.decode_seconds += self._now() - filled
+        return True
+
+    def _now(self) -> float:
+        self.stops[0].item()  # waits for a GPU to catch up
+        return time.perf_counter()
 
     def finished(self, row: int) -> bool:
         tokens = self.tokens[row]
@@ -115,20 +161,28 @@ class Refill:
             new += [self.waiting.popleft() for _ in range(self.next_group(size))]
         if new:
             self.live += new
-            self.batch = self._joined(self.batch, self.prompts, new)
+            self.add(new)
 
-    def _joined(self, batch: Batch | None, prompts: Sequence[Prompt], rows: list[int]) -> Batch:
+    def add(self, rows: list[int]) -> None:
+        self.batch = self.joined(self.batch, self.prompts, rows)
+
+    def joined(self, batch: Batch | None, prompts: Sequence[Prompt], rows: list[int]) -> Batch:
         """The batch with these rows added. Rows differ if their prompts do, or if they have tokens of their own."""
         starts = [(row // self.n, tuple(self.tokens[row])) for row in rows]
-        distinct = list(dict.fromkeys(starts))
-        to_read = [prompts[number] for number, _ in distinct]
-        begun = [tokens for _, tokens in distinct]
-        with self.timed("prefill_seconds"):
-            part = (prefill if self.refills else read)(self.model, to_read, self.max_pixels, begun)
-            part.select([distinct.index(start) for start in starts], self.refills)
-            batch = join([batch, part]) if batch else part
-        self.tally.prompt_tokens += sum(self.model.full_length(prompt, self.max_pixels) for prompt in to_read)
-        return batch
+        places = {start: place for place, start in enumerate(dict.fromkeys(starts))}
+        to_read = [prompts[number] for number, _ in places]
+        begun = [tokens for _, tokens in places]
+        part = (prefill if self.refills else read)(self.model, to_read, self.job.max_pixels, begun)
+        part.select([places[start] for start in starts], self.refills)
+        return join([batch, part]) if batch else part
+
+    def keep(self, places: list[int]) -> None:
+        """The rows at the other places of the batch leave it."""
+        self.live = [self.live[place] for place in places]
+        if self.batch and places:
+            self.batch.select(places, self.refills)
+        else:
+            self.batch = None
 
     def next_group(self, size: int) -> int:
         """How many rows at the head of the line belong to one prompt."""
@@ -146,17 +200,17 @@ class Refill:
             return (torch.isin(ids[:, -1], self.stops).sum() >= enough).expand(len(ids))  # a stop is also the padding
 
         # The seed depends only on how far sampling has come, so a resumed run draws the same numbers.
-        torch.manual_seed((self.seed + 1_000_003 * self.tally.steps) % 2**63)
+        torch.manual_seed((self.job.seed + 1_000_003 * self.tally.steps) % 2**63)
         left = self.limit - max(len(self.tokens[row]) for row in self.live)
-        with self.timed("decode_seconds"):
-            new = self.decode(self.batch, self.temperature, min(left, _LONGEST_BURST), enough_finished)
+        new = self.decode(self.batch, self.job.temperature, min(left, _LONGEST_BURST), enough_finished)
         self.tally.steps += new.shape[1]
         self.tally.room = max(self.tally.room, size)
 
         for row, tokens in zip(self.live, new.tolist()):
-            kept = list(takewhile_inclusive(lambda token: token not in self.model.ends, tokens))
-            self.tokens[row] += kept
-            self.tally.tokens += len(kept)
+            for token in tokens:
+                if not self.finished(row):
+                    self.tokens[row].append(token)
+                    self.tally.tokens += 1
 
         # A row that is not finite is dropped. When many are, the fault is the model's.
         if (new == self.model.ends[0]).any():  # only then, since the count goes through the whole stage
@@ -166,18 +220,13 @@ class Refill:
 
         staying = [place for place, row in enumerate(self.live) if not self.finished(row)]
         self.tally.responses = len(self.tokens) - len(self.waiting) - len(staying)
-        if staying:
-            self.batch.extend(new)
-            self.batch.select(staying, self.refills)
-        else:
-            self.batch = None
-        self.live = [self.live[place] for place in staying]
+        self.batch.extend(new)
+        self.keep(staying)
 
     def shrink(self, size: int) -> None:
         """Memory ran out. The rows in the batch line up again, with the tokens that they have, for half the places."""
         in_use = min(size, len(self.live))
-        self.batch = None
-        self.live = []
+        self.keep([])
         self.line_up()
         self.model.sampling_limit = memory.halved(in_use)
         self.patience *= 2
@@ -189,30 +238,3 @@ class Refill:
         if self.model.sampling_limit and self.calm >= self.patience:
             self.model.sampling_limit = min(2 * self.model.sampling_limit, 2**20)
             self.calm = 0
-
-    @contextmanager
-    def timed(self, field: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.stops[0].item()  # waits for a GPU to catch up
-        vars(self.tally)[field] += time.perf_counter() - start
-
-    # Stopping and going on
-
-    def state(self) -> Tensors:
-        """Every token so far. On a CPU the batch too, so that resuming is exact; a GPU's would take gigabytes."""
-        state = {
-            "tokens": torch.tensor(list(flatten(self.tokens)), dtype=torch.int32),
-            "counts": torch.tensor([len(row) for row in self.tokens]),
-        }
-        if self.batch and self.model.device == "cpu" and (tensors := self.batch.tensors()):
-            state |= tensors | {"live": torch.tensor(self.live)}
-        return state
-
-    def restore(self, state: Tensors, tally: Tally) -> None:
-        self.tokens = [row.tolist() for row in state["tokens"].split(state["counts"].tolist())]
-        self.tally = tally
-        if "live" in state and len(state["live"]) <= (self.model.sizes["sample"] or len(self.tokens)):
-            self.live = state["live"].tolist()
-            self.batch = restored(self.model, state)
-        self.line_up()

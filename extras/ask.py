@@ -1,4 +1,4 @@
-"""Ask a finished run's model about your own pictures, or watch it draft and revise."""
+"""Ask a finished run's model about your own pictures or a folder of them, or watch it draft and revise."""
 
 import math
 import re
@@ -7,18 +7,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import tyro
-from more_itertools import map_reduce
+from more_itertools import flatten, map_reduce
 
 import records
 import redraft
-from records import Row
-from settings import Settings, adapter_folder
+from analysis.tables import Row, as_csv
+from checks.short_answers import class_named
+from settings import Settings
 from sources.examples import MAX_IMAGES
-from sources.images import open_image
-from tasks import TASKS, Example, Unboxed
+from sources.images import find_photos, look_at, open_image, report_skipped
+from tasks import TASKS, Example
 from terminal import UserError, guarded, printable, say, show_diff
+from verifiers import BOX, last_box
 from wording import templates
-from wording.spelling import BOX
 
 if TYPE_CHECKING:  # torch is imported late, so that --help and mistakes are answered at once
     from policy import Policy
@@ -34,8 +35,8 @@ _NEEDS = {
 
 
 def _trained_on(run: Path) -> dict[str, set[tuple[str, int]]]:
-    """For each task, the run's distinct questions, each with its number of pictures. OPSD and GRPO keep no targets."""
-    rows = records.read_rows(run / "targets.jsonl")
+    """For each task, the run's distinct questions, each with its number of pictures."""
+    rows = list(records.read_rows(run / "targets.jsonl")) or records.read_rows(run / "responses.jsonl")
     return map_reduce(rows, lambda row: row["task"], lambda row: (row["question"], len(row["images"])), set)
 
 
@@ -59,6 +60,11 @@ def _with_instruction(run: Path, tasks: list[str], question: str) -> str:
     if BOX.search(question):
         return question
 
+    # The run's own --question is asked as it was, with its classes.
+    for asked, _ in flatten(_trained_on(run).values()):
+        if templates.classes_of(asked) and templates.without_instructions(asked) == question:
+            return asked
+
     # A question of a task's kind gets that task's instruction, unless the run's questions came from a table.
     for task in tasks:
         if task in _KINDS and re.search(_KINDS[task], question, re.I):
@@ -71,14 +77,14 @@ def _with_instruction(run: Path, tasks: list[str], question: str) -> str:
 
 def _load(run: Path, config: Row, **changes: Any) -> "Policy":
     """Load the model as the run did, or in the most similar way that this machine allows."""
-    from analysis.tokens import policy_of
-    from loading import Hardware, this_hardware
+    from engine.loading import Hardware, this_hardware
+    from policy import policy_of
 
     used = Hardware(config["device"], config["dtype"], config["quantize"])
     try:
-        best = this_hardware(Settings(model=config["model"], device=config["device"]))
+        best = this_hardware(Settings(model=config["model"], device=config["device"]), config["model_key"])
     except UserError:
-        best = this_hardware(Settings(model=config["model"]))
+        best = this_hardware(Settings(model=config["model"]), config["model_key"])
 
     # The adapter was trained on the quantized weights, so those are kept. An Apple GPU uses 16 bits instead.
     if best.device != used.device:
@@ -103,12 +109,13 @@ def main(
     seed: int = 0,
     answer: str = "",
     reference: str = "",
+    out: Path | None = None,
 ) -> None:
     """Print a trained model's answer.
 
     Args:
         run: A finished run's folder.
-        images: The pictures of one question.
+        images: The pictures of one question; or a folder, each picture of which is asked about.
         question: What to ask; by default the task's own question. The instruction used in training is added.
         base: Show the untrained model's answer too.
         task: The task whose question is asked, if several of the run's tasks fit.
@@ -116,10 +123,11 @@ def main(
         seed: The seed for sampling, when the temperature is above 0.
         answer: The right answer. With it the model drafts, and revises a wrong draft, as in training.
         reference: A worked solution to revise against; by default the answer alone.
+        out: For a folder, the CSV file of answers; by default answers.csv. An existing file is never replaced.
     """
     # Refuse what cannot work, before the model loads.
     config = records.read_run(run)[0]
-    if not adapter_folder(run):
+    if not records.adapter_folder(run):
         raise UserError(f"{run} trained nothing, so it has no adapter. Give a run that trained.")
     if task and task not in config["task"]:
         raise UserError(f"--task takes one of this run's tasks: {', '.join(config['task'])}.")
@@ -131,7 +139,14 @@ def main(
         raise UserError("--reference needs --answer, so that the revision can be checked.")
     if not (0 <= temperature < math.inf and 0 <= seed < 2**63):
         raise UserError("--temperature and --seed must be at least 0, and finite.")
-    for image in images:
+    folder = images[0] if len(images) == 1 and images[0].is_dir() else None
+    out = out or (Path("answers.csv") if folder else None)
+    if out and (not folder or answer):
+        raise UserError("a folder of pictures goes with --out, and neither goes with --answer or with single pictures.")
+    if out and out.exists():
+        raise UserError(f"{out} exists, and is never overwritten. Name another file with --out.")
+    pictures = _readable(folder) if folder else []
+    for image in () if folder else images:
         open_image(image, config["max_pixels"])
 
     # Word the question as training did.
@@ -146,14 +161,48 @@ def main(
     right = TASKS[task].read(answer)
     if answer and not right:
         raise UserError(f"{answer} cannot be read as an answer to a {task} question.")
-    kind = Example if config["boxes"] else Unboxed
-    example = kind("asked", task, images, text, right or "", reference or answer)
+    example = Example("asked", task, images, text, right or "", reference or answer, boxes=config["boxes"])
 
     # Answer with the adapter, and then without it.
-    policy = _load(run, config, temperature=temperature, seed=seed)
+    policy = _load(run, config, temperature=temperature, seed=seed, reviser=None)
+    if folder and out:
+        records.write_bytes(out, as_csv(_answers(policy, example, folder, pictures, base)))
+        say(f"The answers for {len(pictures):,} pictures are in {out}.")
+        return
     for name in ("Trained", "Untrained") if base else ("Trained",):
         with policy.base(name == "Untrained"):
             (_revise if answer else _reply)(policy, example, f"{name}: " * base)
+
+
+def _readable(folder: Path) -> list[Path]:
+    pictures = []
+    problems = []
+    for path in find_photos(folder):
+        try:
+            look_at(path)
+            pictures.append(path)
+        except UserError as error:
+            problems.append(str(error))
+    report_skipped(problems)
+    if not pictures:
+        raise UserError(f"{folder} has no picture that can be read.")
+    return pictures
+
+
+def _answers(policy: "Policy", example: Example, folder: Path, pictures: list[Path], base: bool) -> list[Row]:
+    """For each picture, the reply and the short answer that is read from it. That is empty if it gives no clear one."""
+    rows: list[Row] = [{"image": path.relative_to(folder).as_posix()} for path in pictures]
+    prompts = [replace(example, images=(path,)).prompt for path in pictures]
+    classes = templates.classes_of(example.question)
+    policy.cache = None  # a user's own pictures leave no trace
+    for prefix in ("", "base_") if base else ("",):
+        with policy.base(bool(prefix)):
+            responses = policy.sample(prompts, f"{prefix}answers")
+        for row, response in zip(rows, responses):
+            box = "" if response.cut else last_box(example.boxed(response.text)) or ""
+            row[f"{prefix}answer"] = class_named(box, classes) if classes else TASKS[example.task].read(box)
+            row[f"{prefix}reply"] = response.text
+    return rows
 
 
 def _reply(policy: "Policy", example: Example, label: str) -> None:
@@ -170,8 +219,7 @@ def _revise(policy: "Policy", example: Example, label: str) -> None:
     """Steps 1 to 4 of the method, on one prompt."""
     from measure import surprises
 
-    s = policy.settings
-    [rollout] = redraft.collect([example], policy, attempts=s.attempts, blends=s.blends)
+    [rollout] = redraft.collect([example], policy)
     say(f"{label}{rollout.outcome}" + f" ({rollout.reason})" * bool(rollout.reason))
     show_diff(rollout.draft, rollout.revision or rollout.draft)
 

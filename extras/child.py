@@ -8,14 +8,12 @@ import runpy
 import subprocess
 import sys
 import threading
-from collections.abc import Mapping
 from pathlib import Path
 
 
-def start(argv: list[str], log: Path, env: Mapping[str, str]) -> subprocess.Popen:
-    """Start a script, with `env` added to the environment."""
+def start(argv: list[str], log: Path) -> subprocess.Popen:
     command = [sys.executable, "-P", "-u", __file__, *argv]
-    env = {**os.environ, "PYTHONIOENCODING": "utf-8", **env}
+    env = os.environ | {"PYTHONIOENCODING": "utf-8"}
     with log.open("wb") as file:
         return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=file, stderr=file, env=env)
 

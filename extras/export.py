@@ -1,19 +1,18 @@
 """Hand a run to other tools: its targets as a data set, or its adapter merged into a 16-bit model."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import tyro
 from more_itertools import chunked
 
 import records
-from records import Row
 from sources.images import as_png
 from terminal import UserError, guarded, need, progress, say
 from wording.chat import inert
 
 
-def conversation(row: Row, run: Path, max_pixels: int) -> Row:
+def conversation(row: dict[str, Any], run: Path, max_pixels: int) -> dict[str, Any]:
     """One target in TRL's conversational prompt-completion form, with its images upright and shrunk as in the run."""
     images = [{"bytes": as_png(run / name, max_pixels, compress_level=1), "path": None} for name in row["images"]]
     completion = [{"role": "assistant", "content": [{"type": "text", "text": inert(row["target"])}]}]
@@ -37,7 +36,7 @@ def targets(run: Path, folder: Path) -> None:
 
 
 def merged(run: Path, folder: Path) -> None:
-    from analysis.tokens import policy_of
+    from policy import policy_of  # only now, since it needs torch
 
     if not (run / "adapter").exists():
         raise UserError(f"{run} has no adapter.")

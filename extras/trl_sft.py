@@ -2,6 +2,7 @@
 
     accelerate launch extras/trl_sft.py --model Qwen/Qwen2.5-VL-3B-Instruct --targets TARGETS --output_dir OUT
 
+It makes two passes, as the paper's ReDraft does; its SFT makes one, which is --num_train_epochs 1.
 Any other flag of TRL's SFTConfig may follow. The paper's batch is 32: per device, times devices, times accumulation.
 """
 
@@ -19,7 +20,7 @@ class Inputs:
 
 if __name__ == "__main__":
     parser = TrlParser((Inputs, SFTConfig))
-    parser.set_defaults(learning_rate=1e-5, num_train_epochs=1, report_to="none")
+    parser.set_defaults(learning_rate=1e-5, num_train_epochs=2, report_to="none")
     inputs, config = parser.parse_args_and_config()
     config.max_length = None  # truncation would cut image tokens
     config.model_init_kwargs = {"dtype": "bfloat16"} | (config.model_init_kwargs or {})  # TRL would load float32

@@ -10,8 +10,9 @@ import torch
 import tyro
 
 import records
+from engine.loading import this_hardware
 from engine.step import Step
-from loading import this_hardware
+from keys import digest
 from mini import blank
 from mini.lessons import fingerprint, lessons
 from objectives import surprise
@@ -48,7 +49,7 @@ def main(steps: int = 3600, lr: float = 3e-3, out: Path = MINI, work: Path = Pat
         out: Where the finished model goes.
         work: Where its checkpoints are kept meanwhile.
     """
-    work = work / records.digest(steps, lr, fingerprint(), Path(blank.__file__))
+    work = work / digest(steps, lr, fingerprint(), Path(blank.__file__))
     if not (work / "blank").exists():
         with records.atomically(work / "blank") as folder:
             blank.create(folder)

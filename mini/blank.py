@@ -10,8 +10,8 @@ from tokenizers.pre_tokenizers import ByteLevel
 
 from mini.lessons import lessons
 from synth.canvas import COLOURS, SHAPES
-from synth.colours import HUES
 from synth.counting import PLACES
+from synth.derivation import HUES
 from wording.templates import FIELD, PROMPTS
 
 MARKERS = ["<|im_start|>", "<|im_end|>", "<|vision_start|>", "<|vision_end|>", "<|image_pad|>", "<|video_pad|>"]

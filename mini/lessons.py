@@ -7,7 +7,7 @@ from random import Random
 
 from PIL import Image
 
-from records import digest
+from keys import digest
 from synth import QUADRANTS, Slot, clock, counting, jigsaw, probe, scenes
 from synth.canvas import COLOUR_NAMES, COLOURS, SHAPES, WIDE, Canvas
 from tasks import Example

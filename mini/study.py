@@ -1,37 +1,22 @@
 """The miniature's study: ReDraft and SFT along the learning rate, and the other methods at their defaults."""
 
-import io
-from contextlib import redirect_stdout
 from pathlib import Path
 
 import tyro
 
-from extras import grid
-from extras.sweep import sweep
+from extras.sweep import combinations, sweep
 from terminal import UserError, guarded
 
-# Each arm runs on three tasks, in this order. The curves come first. Runs that share drafts stand six apart, so that
-# the later one finds them in the cache.
-_PAIR = ("redraft", "sft")
-ARMS = {method: f"--method {method}" for method in _PAIR}
-ARMS |= {f"{m}-lr-{lr}": f"--method {m} --lr {lr}" for lr in ("1e-3", "1.5e-3", "6e-3") for m in _PAIR}
-ARMS |= {f"{m}-seed-{seed}": f"--method {m} --seed {seed}" for seed in (1, 2) for m in _PAIR}
-ARMS |= {
-    "answers": "--method answers",
-    "rs": "--method rs",
-    "online": "--rounds 4",
-    "opsd-frozen": "--method opsd --teacher base",
-    "opsd": "--method opsd --teacher current",
-    "grpo": "--method grpo",
-}
-
-
-def planned() -> list[grid.Planned]:
-    runs = []
-    with redirect_stdout(io.StringIO()):  # each plan would say that the model is the miniature
-        for flags in ARMS.values():
-            runs += grid.plan(grid.split_flags(["--model", "mini", *flags.split()]), ["task=clock,counting,jigsaw"])
-    return runs
+# Each grid runs on three tasks. The curves come first.
+_GRIDS = (
+    "lr=3e-3,1e-3,1.5e-3,6e-3 method=redraft,sft",
+    "seed=1,2 method=redraft,sft",
+    "method=answers,rs",
+    "rounds=4",
+    "method=opsd teacher=base,current",
+    "method=grpo",
+)
+VARY = " + ".join(f"{grid} task=clock,counting,jigsaw" for grid in _GRIDS).split()
 
 
 def main(out: Path = Path("runs/study"), jobs: int = 2) -> None:
@@ -43,7 +28,8 @@ def main(out: Path = Path("runs/study"), jobs: int = 2) -> None:
     """
     if jobs < 1:
         raise UserError("--jobs must be at least 1.")
-    sweep(planned(), out, jobs, env={"OMP_NUM_THREADS": "1"}, quick=False)
+    runs, varied = combinations({"model": "mini"}, VARY)
+    sweep(runs, out, varied, jobs, quick=False)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,18 @@
 """What a run tells in the terminal: its yield, its results, and what to try when they are bad."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
+from statistics import fmean
+from typing import Any
 
 import records
-from records import Row
+from analysis import remarks
+from engine import loading
 from redraft import Rollout, yield_of
-from settings import Settings, defaults_for, is_miniature
+from settings import QWEN, SMOL, Settings, defaults_for, is_miniature
 from terminal import counts, interval, say, show_diff, show_table
 
+Row = dict[str, Any]
 _FEW_STEPS = 16
 _PUBLIC_MODELS = ("Qwen/Qwen2.5", "HuggingFaceTB/SmolVLM")  # how their hub ids begin
 
@@ -21,10 +25,43 @@ def duration(seconds: float) -> str:
     return f"{seconds / 3600:.1f} h"
 
 
+def show_model(s: Settings, flags: Row) -> None:
+    """Which model a command has got, why, and the flag for the other."""
+    asked = flags.get("model", "auto")
+    why = "since no CUDA GPU is in use" if s.model == "mini" else "since there is a CUDA GPU"
+    if asked != "auto":
+        why = "as --model asks"
+    elif s.out and records.is_run(s.out):
+        why = "as the stored run has it"
+    if is_miniature(s.model):
+        say(f"Model: the miniature, {why}. It is for teaching, and no evidence about Qwen; --model {QWEN} runs that.")
+    else:
+        licence = " The 3B's licence is non-commercial." if s.model == QWEN else ""
+        say(f"Model: {s.model}, {why}. --model mini runs the miniature.{licence}")
+
+    if s.model == SMOL and "jigsaw" in s.task:
+        say("Warning: this model is too small for jigsaw. In our trial it solved none, and repaired a quarter.")
+    if is_miniature(s.reviser or s.model) and s.templates not in ("guided", "plain"):
+        say(
+            f"Warning: the miniature cannot read these prompts ({s.prompts}). It was taught only guided and concise, "
+            "with its own plain references. Expect few repairs, and draw no conclusion about the prompts."
+        )
+    if flags.get("device", "auto") in ("auto", "cuda") and not is_miniature(asked) and (cause := loading.why_unseen()):
+        say(f"Warning: your NVIDIA GPU is not in use, and on a CPU a 3B model takes weeks. {cause}")
+
+
+def show_plan(out: Path, earlier: Sequence[Path]) -> None:
+    if records.is_finished(out):
+        say(f"{out} is finished, and is left as it is. For another run, change a setting or --out.")
+    for run in earlier[:1]:
+        way_back = "Its report.html is there." if records.is_finished(run) else f"Resume it with --out {run}"
+        say(f"The code, prompts or data have changed since {run}, so this is another run. {way_back}")
+
+
 # The yield
 
 
-def show_yield(rollouts: Sequence[Rollout], with_repair: bool) -> None:
+def show_yield(rollouts: Sequence[Rollout]) -> None:
     found = yield_of(rollouts)
     say(
         f"Yield on {len(rollouts):,} {rollouts[0].example.task} prompts: Z {found['Z']:.1f}% of drafts accepted, "
@@ -32,14 +69,13 @@ def show_yield(rollouts: Sequence[Rollout], with_repair: bool) -> None:
         f"  By the verifier alone r is {found['r_verifier']:.1f}%. "
         f"Dropped: {counts(found['dropped'])}. Flagged: {counts(found['flagged'])}."
     )
-    if with_repair:
-        show_repair(rollouts)
 
 
-def show_closeness(found: Row | None) -> None:
-    if found and (nats := [f"{kind} {found[kind]:.1f}" for kind in ("draft", "target", "reference") if found[kind]]):
+def show_closeness(found: Row) -> None:
+    if nats := [f"{kind} {found[kind]:.1f}" for kind in ("draft", "target", "reference") if found[kind]]:
         kept = "" if found["kept"] is None else f" A target has {found['kept']:.0%} of its words from its draft."
-        say(f"  Median surprise on {found['prompts']} prompts, in nats: {', '.join(nats)}.{kept}")
+        prompts = f"{found['prompts']} {'repaired ' * found['repaired']}prompts"
+        say(f"  Median surprise on {prompts}, in nats: {', '.join(nats)}.{kept}")
 
 
 def show_repair(rollouts: Sequence[Rollout]) -> None:
@@ -75,23 +111,38 @@ def no_targets(s: Settings, out: Path, rollouts: Sequence[Rollout]) -> str:
 # The results
 
 
-def collapse(s: Settings, metrics: Row, has_teacher: bool = False) -> str | None:
-    """In words, if training took away more than half of something that the model could do, beyond doubt."""
-    falls = {task: (row, -row["gain_ci"][1]) for task, row in metrics["tasks"].items()}
-    falls["the prior skills"] = (metrics["prior"], metrics["prior"]["forgetting_ci"][0])
-    lost = [
-        f"{name} fell from {row['before']:.0f}% to {row['after']:.0f}%"
-        for name, (row, least_fall) in falls.items()
-        if row["before"] >= 10 and row["after"] < row["before"] / 2 and least_fall > 0
-    ]
-    if not lost:
-        return None
-    remedy = f"Try a lower learning rate, such as --lr {s.lr / 4:g}"
-    if has_teacher and s.teacher == "current":
+def diagnosis(s: Settings, metrics: Row, log: Sequence[Row], flags: Collection[str]) -> dict[str, str | None]:
+    """In words, if training made the model worse beyond doubt. `flags` are the settings that the method reads.
+
+    Too high a rate ruins the prior skills too. A model that is only half trained keeps those, and its loss has fallen:
+    it has taken on the targets' style, and not yet their skill.
+    """
+    prior = metrics["prior"]
+    fallen = {task: row for task, row in metrics["tasks"].items() if row["gain_ci"][1] < 0}
+    if prior["forgetting_ci"][0] > 0:
+        fallen["the prior skills"] = prior
+    halved = [name for name, row in fallen.items() if row["before"] >= 10 and row["after"] < row["before"] / 2]
+
+    def falls(names: Collection[str]) -> str:
+        words = [f"{name} fell from {fallen[name]['before']:.0f}% to {fallen[name]['after']:.0f}%" for name in names]
+        return f"accuracy on {' and on '.join(words)}"
+
+    losses = [row["loss"] for row in log if row["loss"] is not None]
+    third = len(losses) // 3
+    has_targets = not {"teacher", "group"} & set(flags)
+    learning = has_targets and third and fmean(losses[-third:]) < fmean(losses[:third])
+    tasks = [task for task in metrics["tasks"] if task in fallen]
+    if tasks and learning and "the prior skills" not in halved:
+        advice = f"The model looks half trained: {falls(tasks)}, while the loss fell. Raise --n or --epochs."
+        return {"collapse": None, "half_trained": advice}
+    if not halved:
+        return {"collapse": None, "half_trained": None}
+
+    remedy = f"Try a lower learning rate, such as --lr {s.lr / 4:g}" + ", or fewer --epochs" * (s.epochs > 1)
+    if "teacher" in flags and s.teacher == "current":
         remedy = "A teacher with the current weights follows its student down. Try --teacher base"
-    elif s.epochs > 1:
-        remedy += ", or fewer --epochs"
-    return f"The model collapsed: accuracy on {' and on '.join(lost)}. {remedy}."
+    remedy += f". --anchor {2 * s.anchor or 1:g} holds the model to what it knew"
+    return {"collapse": f"The model collapsed: {falls(halved)}. {remedy}.", "half_trained": None}
 
 
 def show_results(out: Path) -> None:
@@ -115,8 +166,12 @@ def show_results(out: Path) -> None:
         moved = metrics["tasks"] | {"prior skills": prior, "open questions": replies or {}}
         kl = [f"{name} {interval(row, 'kl', 3)}" for name, row in moved.items() if row.get("kl") is not None]
         say(f"KL from the base, in nats per token: {', '.join(kl)}.")
-    if metrics.get("collapse"):
-        say(f"\n{metrics['collapse']}")
+    for task, classes in metrics.get("classes", {}).items():
+        say("")
+        rows = [(name, str(c["prompts"]), f"{c['before']:.1f}", f"{c['after']:.1f}") for name, c in classes.items()]
+        show_table((f"class of {task}", "held out", "before", "after"), rows)
+    for remark in filter(None, [*remarks(config, metrics), metrics.get("collapse"), metrics.get("half_trained")]):
+        say(f"\n{remark}")
     if 0 < (steps := metrics.get("steps", 0)) < _FEW_STEPS:
         remedy = f"Raise --epochs (it is {config['epochs']}), or train on more prompts."
         say(f"\nTraining took only {steps} step{'s' * (steps > 1)}, which is too few to learn much. {remedy}")
@@ -135,13 +190,14 @@ def _table(metrics: Row) -> Iterator[tuple[str, ...]]:
     for task, row in metrics["tasks"].items():
         yield line(task, row, "gain")
     yield line("prior skills", prior, "forgetting")
+
+    # A part is shown only where it is not the whole.
     for kind in ("near", "far"):
-        if prior.get(kind):
+        skills = {name: row for name, row in prior["skills"].items() if row.get("near", False) == (kind == "near")}
+        if prior.get("near") and prior.get("far"):
             yield line(f"  {kind}", prior[kind], "forgetting")
-        for skill, row in prior["skills"].items():
-            if row.get("near", False) == (kind == "near"):
-                change = "  " + interval(row, "forgetting")
-                yield f"    {skill}", f"{row['before']:.1f}", f"{row['after']:.1f}", change
+        for skill, row in skills.items() if len(prior["skills"]) > 1 else ():
+            yield f"    {skill}", f"{row['before']:.1f}", f"{row['after']:.1f}", "  " + interval(row, "forgetting")
 
 
 def _for_a_report(config: Row, metrics: Row) -> Iterator[str]:

@@ -12,17 +12,13 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from more_itertools import all_unique
-
-from records import Row
-from sources.photos import Marked, original_name
-from sources.tables import Rows
+from checks.filters import leaks
+from sources.photos import Marked
+from sources.tables import Row, Rows, without_marks
 from synth.canvas import Point
 from synth.derivation import indefinite
 from synth.sightings import Thing
-from terminal import UserError, say
-from wording.files import open_text, without_marks
-from wording.filters import leaks
+from terminal import UserError, open_text, say
 
 # COCO's own categories are known to be singular nouns. Any other may be "cars", "ripe" or "0", so it is only quoted.
 _NOUNS = set(
@@ -68,9 +64,9 @@ class _Photo(NamedTuple):
         return min(width, height) >= 1 and max(width, height) >= max(4, max(self.width, self.height) / 160)
 
 
-def counts(path: Path) -> Rows | None:
+def counts(path: Path, encoding: str | None = None) -> Rows | None:
     """One row for each image and category, if `path` holds COCO's instances."""
-    if not (data := instances(path)):
+    if not (data := instances(path, encoding)):
         return None
     photos = _read(path, data)
     pairs = [(photo, name, notes) for photo in photos for name, notes in photo.notes.items()]
@@ -85,16 +81,15 @@ def _count(photo: _Photo, name: str, notes: Sequence[_Note]) -> Row:
         return {"skip": "one of their boxes is too small to see, or outside the picture"}
     return {
         "image": photo.path,
-        "group": original_name(photo.path),
         "label": plural(name) if name in _NOUNS else f'instances of "{name}"',
         "answer": len(notes),
         "centres": [photo.share(note.x + note.width / 2, note.y + note.height / 2) for note in notes],
     }
 
 
-def marked_photos(path: Path) -> dict[Path, Marked] | None:
+def marked_photos(path: Path, encoding: str | None = None) -> dict[Path, Marked] | None:
     """The photos that have objects to name, if `path` holds COCO's instances."""
-    if not (data := instances(path)):
+    if not (data := instances(path, encoding)):
         return None
     photos = _read(path, data)
 
@@ -147,11 +142,11 @@ def _singular(name: str) -> str:
     return f"the {words}" if readable and not leaks(f"the {words}") else ""
 
 
-def instances(path: Path) -> Row | None:
+def instances(path: Path, encoding: str | None) -> Row | None:
     """What the file holds, if that is COCO's instances."""
     if path.suffix.lower() != ".json" or not path.is_file():
         return None
-    with suppress(ValueError, RecursionError), open_text(path) as file:
+    with suppress(ValueError, RecursionError), open_text(path, encoding) as file:
         start = without_marks(file.read(2**16))
         if start.lstrip().startswith("{"):  # a list of rows may be too large to hold
             data = json.loads(start + file.read())
@@ -186,7 +181,7 @@ def _photos(path: Path, data: Row) -> list[_Photo]:
     # Label Studio writes paths into its own store. Then the names alone must do, if no two are the same.
     folder = _image_folder(path, files)
     bare = [os.path.basename(file) for file in files]
-    if not folder and all_unique(bare) and (folder := _image_folder(path, bare)):
+    if not folder and len(set(bare)) == len(bare) and (folder := _image_folder(path, bare)):
         files = bare
     folder = (folder or path.parent).resolve()
 

@@ -4,65 +4,90 @@ import base64
 import hashlib
 import os
 import re
+import time
 import unicodedata
-from collections.abc import Sequence
-from pathlib import Path
+from functools import cached_property
+from pathlib import Path, PurePosixPath
 from typing import Any
+from urllib.parse import urlsplit
 
+import requests
+import urllib3
+from more_itertools import map_reduce
+
+import keys
 import records
-from records import Row
+from sources.cells import written_out
+from sources.images import find_photos, look_at
 from terminal import UserError
-from wording.cells import written_out
 
 EMBEDDED = "embedded"  # the folder of the cache that holds the images which came out of tables
 _LINK = re.compile(r"[a-z0-9]{2,5}://", re.IGNORECASE)
 _BASE64 = re.compile(r"data:[^,]{0,80};base64,|(?=[A-Za-z0-9+/\s]{80,}+=*$)(?=/9j/|iVBOR|R0lGOD|UklGR|Qk|SUkq|TU0A)")
 
 
-def image_sources(cells: Sequence[Any], folder: Path, cache: Path, write: bool = True) -> list[Path | str]:
-    """The files that the cells name or hold, and their links, which stay text.
+class Pictures:
+    """Finds the pictures of the table in a `folder`. Those that a cell holds get a path in `cache`."""
 
-    An image that a cell holds gets a path in `cache`. Without `write`, no file is put there.
-    """
+    def __init__(self, folder: Path, cache: Path, write: bool = True) -> None:
+        self.folder = folder
+        self.cache = cache
+        self.write = write  # without, no file is put in the cache
+        self.found: dict[Path, str] = {}  # the files that were found by the end of a path, each with that path
 
-    def kept(data: bytes) -> Path:
-        path = cache / EMBEDDED / hashlib.sha256(data).hexdigest()[:24]
-        if write and not path.exists():
-            records.write_bytes(path, data)
-        return path
+    def of(self, cell: Any, search: bool = True) -> list[Path | str]:
+        """A cell holds a path, a link or an image, or several: as a list, or split by | ; or commas."""
+        cell = written_out(cell)
+        if isinstance(cell, list):
+            return [image for item in cell if item for image in self.of(item, search)]
+        if isinstance(cell, dict):
+            return self.of(cell.get("bytes") or cell.get("path") or cell.get("url") or b"", search)
+        if isinstance(cell, bytes):
+            path = self.cache / EMBEDDED / hashlib.sha256(cell).hexdigest()[:24]
+            if self.write and not path.exists():
+                records.write_bytes(path, cell)
+            return [path]
 
-    return [kept(image) if isinstance(image, bytes) else image for cell in cells for image in _images_in(cell, folder)]
+        text = str(cell).strip()
+        if _LINK.match(text):
+            return list(re.split(r"[|;,\s] ?(?=https?://)", text))
+        if start := _BASE64.match(text):
+            try:
+                return self.of(base64.b64decode(text[start.end() :] + "=="))
+            except ValueError:
+                return self.of(b"")  # to be skipped, like any other broken image
+        if len(text) > 10_000:
+            raise UserError("its image is neither a path, a link, nor an image in base64")
+        if os.path.exists(path := find(text, self.folder)) or not search:
+            return [path]
+        return [self._search(name.strip("[]'\" ")) for name in re.split(r"[|;,\n]", text)]
 
+    def _search(self, name: str) -> Path:
+        """A picture that is not where its path says is found by the end of that path, with any picture's suffix.
 
-def images_of(row: Row, folder: Path, cache: Path) -> list[Path]:
-    """For tables whose links are not fetched."""
-    cell = row.get("images") or row.get("image") or []
-    return [Path(image) for image in image_sources([cell], folder, cache)]
+        One of the two paths must end in the whole other, so that cats/1.jpg is never taken for dogs/1.jpg.
+        """
+        if os.path.exists(path := find(name, self.folder)):
+            return path
+        given = PurePosixPath(unicodedata.normalize("NFC", name.replace("\\", "/")))
+        fitting = []
+        for file in dict.fromkeys(self._by_stem.get(given.name, []) + self._by_stem.get(given.stem, [])):
+            folders = zip(reversed(given.parent.parts), reversed(file.relative_to(self.folder).parent.parts))
+            if all(ours == unicodedata.normalize("NFC", theirs) for ours, theirs in folders):
+                fitting.append(file)
+        fitting = [file for file in fitting if file.suffix == given.suffix] or fitting
+        if not fitting:
+            return path
 
+        if len(fitting) > 1:
+            raise UserError(f"{name} is not there, and could be {fitting[0]} or {fitting[1]}. Write its whole path")
+        if self.found.setdefault(fitting[0], name) != name:
+            raise UserError(f"{name} is not there, and {fitting[0]} could be it or {self.found[fitting[0]]}")
+        return fitting[0].absolute()
 
-def _images_in(cell: Any, folder: Path) -> Sequence[Path | str | bytes]:
-    """A cell holds a path, a link or an image, or several: as a list, or split by | ; or commas."""
-    cell = written_out(cell)
-    if isinstance(cell, list):
-        return [image for item in cell if item for image in _images_in(item, folder)]
-    if isinstance(cell, dict):
-        return _images_in(cell.get("bytes") or cell.get("path") or cell.get("url") or b"", folder)
-    if isinstance(cell, bytes | Path):
-        return [cell]
-
-    text = str(cell).strip()
-    if _LINK.match(text):
-        return re.split(r"[|;,\s] ?(?=https?://)", text)
-    if start := _BASE64.match(text):
-        try:
-            return [base64.b64decode(text[start.end() :] + "==")]
-        except ValueError:
-            return [b""]  # to be skipped, like any other broken image
-    if len(text) > 10_000:
-        raise UserError("its image is neither a path, a link, nor an image in base64")
-    if os.path.exists(path := find(text, folder)):
-        return [path]
-    return [find(name.strip("[]'\" "), folder) for name in re.split(r"[|;,\n]", text)]
+    @cached_property
+    def _by_stem(self) -> dict[str, list[Path]]:
+        return map_reduce(find_photos(self.folder), lambda path: unicodedata.normalize("NFC", path.stem))
 
 
 def find(name: str, folder: Path) -> Path:
@@ -70,3 +95,102 @@ def find(name: str, folder: Path) -> Path:
     names = (unicodedata.normalize(form, name.strip().replace("\\", "/")) for form in ("NFC", "NFD"))
     paths = [folder / os.fsdecode(name.encode(errors="replace")) for name in names]  # UTF-8, whatever the locale
     return next((path for path in paths if len(name) < 255 and path.exists()), paths[0]).absolute()
+
+
+# Links. The cache remembers what is sure to last, and a run remembers the rest for itself.
+
+MAX_DOWNLOAD = 50 * 2**20  # bytes of one linked image
+_USER_AGENT = "ReDraft/0.1 (fetches the linked images of a training set)"
+_SILENCE = 20  # seconds without a byte
+_DEADLINE = 300  # seconds for a whole image
+
+# A host that limits its rate is waited for, as long as it asks or else for half a minute in all.
+RETRY = urllib3.Retry(
+    connect=0, read=0, other=0, status=5, status_forcelist=[429], backoff_factor=1,
+    retry_after_max=600, raise_on_status=False
+)  # fmt: skip
+
+
+class _Lasting(UserError):
+    """A fault that asking again will not mend."""
+
+
+class Links:
+    """The links of a run. One that has begun skips the same ones each time, so that its rows stay the same."""
+
+    def __init__(self, cache: Path, before: dict[str, str | None]) -> None:
+        self.cache = cache
+        self.before = before
+        self.faults: dict[str, str | None] = {}  # of each link that was asked for; None if it gave its image
+
+    def fetch(self, url: str, sha256: str | None) -> Path:
+        key = keys.digest(url, sha256)
+        if fault := self.before.get(key):
+            raise UserError(fault)
+        try:
+            path = download(url, sha256, self.cache)
+        except UserError as error:
+            self.faults[key] = str(error)
+            raise
+        self.faults[key] = None
+        return path
+
+    def refuse_if_lost(self) -> None:
+        if lost := [fault for key, fault in self.faults.items() if fault and key in self.before]:
+            raise UserError(
+                f"{len(lost)} linked images that this run began with are not in the cache, and cannot be fetched: "
+                f"{lost[0]}. Try again later, or choose another --out."
+            )
+
+
+def download(url: str, sha256: str | None, folder: Path) -> Path:
+    """A linked image, fetched once. A link that is gone for good or has changed is not asked for again."""
+    if not re.match("https?://", url, re.IGNORECASE):
+        raise UserError("not an http(s) link")
+    path = folder / "links" / keys.digest(url, sha256)
+    verdict = path.with_suffix(".txt")
+    if path.exists():
+        return path
+    if verdict.exists():
+        raise UserError(verdict.read_text("utf-8"))
+
+    try:
+        data = _fetch(url, sha256)
+    except _Lasting as fault:
+        records.write_bytes(verdict, str(fault).encode())
+        raise
+    records.write_bytes(path, data)
+    return path
+
+
+def _fetch(url: str, sha256: str | None) -> bytes:
+    session = requests.Session()
+    for scheme in ("http://", "https://"):
+        session.mount(scheme, requests.adapters.HTTPAdapter(max_retries=RETRY))
+    data = bytearray()
+    try:
+        with session, session.get(url, headers={"User-Agent": _USER_AGENT}, timeout=_SILENCE, stream=True) as reply:
+            deadline = time.monotonic() + _DEADLINE
+            while reply.ok and len(data) <= MAX_DOWNLOAD and (chunk := reply.raw.read1(2**20, decode_content=True)):
+                data += chunk
+                if time.monotonic() > deadline:
+                    raise TimeoutError
+    except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
+        raise UserError(f"the link failed this time ({type(error).__name__})") from None
+
+    # After a redirect to another place, such as a network's login page, the reply says nothing about the link.
+    asked = (reply.history or [reply])[0].url
+    fault = _Lasting if urlsplit(asked)[1:3] == urlsplit(reply.url)[1:3] else UserError
+    if reply.status_code in (404, 410):
+        raise fault(f"dead link ({reply.status_code})")
+    if not reply.ok:
+        raise UserError(f"the link failed this time ({reply.status_code})")
+    if len(data) > MAX_DOWNLOAD:
+        raise fault(f"over the limit of {MAX_DOWNLOAD >> 20} MiB")
+    try:
+        look_at(bytes(data))
+    except UserError:
+        raise UserError("the link failed this time (it gave no whole image, perhaps a login page)") from None
+    if sha256 and hashlib.sha256(data).hexdigest() != sha256.lower():
+        raise fault("the linked image has changed")
+    return bytes(data)

@@ -7,17 +7,19 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps
 
+from keys import sha256
 from terminal import UserError, say
 
 MAX_PIXELS = 250_000_000  # the largest phone cameras give 200 million
 FORMATS = ("JPEG", "PNG", "WEBP", "AVIF", "TIFF", "BMP", "GIF", "PPM")  # not EPS, which would run Ghostscript
-NOT_PHOTOS = {".txt", ".json", ".jsonl", ".csv", ".md", ".xml", ".xmp", ".aae", ".db", ".ini", ".mov", ".mp4"}
+NOT_PHOTOS = set(".txt .json .jsonl .csv .tsv .md .xml .xmp .aae .db .ini .mov .mp4 .html .npy .safetensors".split())
 Image.MAX_IMAGE_PIXELS = None  # our own limit takes its place, with a clearer message
 _HUGE = 16_000_000  # pixels
 _ONE_HUGE_IMAGE = threading.Lock()  # each may take a gigabyte
@@ -28,9 +30,9 @@ class Look(NamedTuple):
     """What is kept of an image once it has been checked."""
 
     digest: str  # of its pixels
-    thumbnail: bytes  # nearly the same for a copy that was scaled or saved again
+    thumbnail: np.ndarray  # 32 by 32 in grey, and then 8 by 8 in colour
     size: tuple[int, int]
-    shows: str = ""  # if this is known, images that differ in it are no copies
+    lossy: bool  # its format changes the pixels a little
 
 
 def open_image(source: Path | bytes | Image.Image, max_pixels: int = MAX_PIXELS) -> Image.Image:
@@ -56,10 +58,15 @@ def as_png(source: Path, max_pixels: int, compress_level: int = 6) -> bytes:
 
 def look_at(source: Path | bytes) -> Look:
     """Check that an image can be read. Many threads may do so at once, in little memory."""
-    with explained(source), _opened(source) as image:
+    with explained(source):
+        return _look(source) if isinstance(source, bytes) else _remembered_look(source, sha256(source))
+
+
+def _look(source: Path | bytes, content: str = "") -> Look:
+    with _opened(source) as image:
         width, height = image.size
-        if width * height > _HUGE:
-            image.draft(None, (width // 8 or 1, height // 8 or 1))  # a JPEG can be decoded smaller
+        lossy = image.format in ("JPEG", "MPO", "WEBP", "AVIF", "GIF")
+        image.draft(None, (1024, 1024))  # a JPEG can be decoded smaller
         with _ONE_HUGE_IMAGE if image.width * image.height > _HUGE else nullcontext():
             ImageOps.exif_transpose(image, in_place=True)
             small = open_image(image, _HUGE // 4).copy()
@@ -67,8 +74,42 @@ def look_at(source: Path | bytes) -> Look:
     if (width > height) != (small.width > small.height):  # it was stored sideways
         width, height = height, width
     colours = small.resize((32, 32), Image.Resampling.BILINEAR)
-    thumbnail = colours.convert("L").tobytes() + colours.reduce(4).tobytes()
-    return Look(hashlib.sha256(small.tobytes()).hexdigest(), thumbnail, (width, height))
+    thumbnail = np.frombuffer(colours.convert("L").tobytes() + colours.reduce(4).tobytes(), np.uint8)
+    return Look(hashlib.sha256(small.tobytes()).hexdigest(), thumbnail, (width, height), lossy)
+
+
+_remembered_look = cache(_look)  # for as long as the file's `content` is the same
+
+
+def is_copy(a: Path, b: Path) -> bool:
+    """Whether one picture is the other, scaled or saved again. That changes every place a little, and none by much."""
+    first = look_at(a)
+    second = look_at(b)
+    if first.digest == second.digest:
+        return True
+    if first.size == second.size and not (first.lossy or second.lossy):
+        return False
+    if not _nowhere_differ(first.thumbnail, second.thumbnail, max(12, np.ptp(first.thumbnail[:1024]) / 8)):
+        return False
+
+    # Pages of one form have the same thumbnail. At half the smaller one's size, a digit still shows.
+    width, height = min(first.size, second.size)
+    scale = min(0.5, 1024 / max(width, height))
+    x, y = (in_grey(path, (math.ceil(width * scale), math.ceil(height * scale))) for path in (a, b))
+    return _nowhere_differ(x, y, np.ptp(x) / 6)
+
+
+def _nowhere_differ(a: np.ndarray, b: np.ndarray, by: float) -> bool:
+    return np.abs(a.astype(np.int16) - b).max() <= by
+
+
+def in_grey(path: Path, size: tuple[int, int]) -> np.ndarray:
+    return _grey(path, sha256(path), size)
+
+
+@lru_cache(256)
+def _grey(path: Path, content: str, size: tuple[int, int]) -> np.ndarray:
+    return np.asarray(open_image(path).convert("L").resize(size, Image.Resampling.BILINEAR))
 
 
 def decode(source: Path | bytes) -> Image.Image:
@@ -96,7 +137,8 @@ def explained(source: object) -> Iterator[None]:
     except (OSError, ValueError, SyntaxError, EOFError) as error:
         cause = getattr(error, "strerror", None) or error
         if isinstance(error, Image.UnidentifiedImageError):
-            cause = "not an image in a known format"
+            is_heic = isinstance(source, Path) and source.suffix.lower() in (".heic", ".heif")
+            cause = "HEIC is not read. Convert the photos to JPEG" if is_heic else "not an image in a known format"
         raise UserError(f"cannot read {source if isinstance(source, Path) else 'the image'}: {cause}") from None
 
 
@@ -121,11 +163,6 @@ def _eight_bit(image: Image.Image) -> Image.Image:
     values -= black
     values *= 255 / (white - black)
     return Image.fromarray(values.clip(0, 255, out=values).round(out=values).astype("uint8"))
-
-
-def likeness(image: Image.Image) -> np.ndarray:
-    """An 8x8 thumbnail: nearly the same for two copies of a photo, however each was turned, scaled or saved."""
-    return np.asarray(image.resize((8, 8), Image.Resampling.BOX), dtype=np.int16).ravel()
 
 
 def find_photos(folder: Path) -> list[Path]:

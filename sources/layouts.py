@@ -1,7 +1,7 @@
 """From the layouts in which people keep their data to plain rows.
 
 A plain row has `images`, `question`, `answer` and `reference`, or only `skip`, the reason to leave it out. Each step
-below takes the cells that it knows and adds to the plain row. For a new layout, add a name to wording/columns.py or
+below takes the cells that it knows and adds to the plain row. For a new layout, add a name to columns.py or
 a step here.
 """
 
@@ -15,22 +15,23 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
-from records import Row
-from sources.image_cells import find, image_sources
-from sources.public import standard_clocks
-from sources.tables import MAX_ROW, Located, Rows, at, split_of
+from checks.short_answers import EITHER, Options
+from checks.unboxed import answer_in
+from settings import Settings
+from sources import cells, columns
+from sources.cells import spelling
+from sources.hub import standard_clocks
+from sources.image_cells import EMBEDDED, Pictures, find
+from sources.tables import MAX_ROW, Located, Row, Rows, at, split_of
 from tasks import TASKS
 from terminal import UserError, say
-from verifiers import last_box
-from wording import cells, columns
-from wording.answers import EITHER, Options
-from wording.cells import spelling
-from wording.replies import answer_in
-from wording.spelling import BOX, MAX_BOX, in_digits
+from verifiers import BOX, MAX_BOX, last_box
 
-_OWN_COLUMNS = {"id", "task", "images", "question", "answer", "reference"}  # of a data set that data_gen.py wrote
+_OWN_COLUMNS = {"id", "task", "images", "question", "answer", "reference", "origin"}  # of data_gen.py's rows
 _DRAWN_TASKS = ("clock", "counting", "jigsaw")
-_NO_IMAGE = "they have no image"
+NO_IMAGE = "they have no image"
+PRIOR = "prior"  # in place of a task: the table holds a user's old questions, which need no picture and no answer
+_YES_OR_NO = re.compile(r"(?i)^(?:is|are|was|were|does|do|did|has|have|can)\b(?!.*\b(?:[01]|many|count|number)\b)")
 
 
 @dataclass
@@ -38,10 +39,11 @@ class _Reading:
     """One row on its way to a plain row."""
 
     task: str
-    folder: Path  # where its paths start
+    pictures: Pictures
     split: str | None
     cells: Row
     uses: dict[str, dict[str, None]]  # as in columns.Names, for the whole table
+    asked: str  # --question, which takes the place of the row's own
     images: list[Any] = field(default_factory=list)
     roles: list[str | None] = field(default_factory=list)  # of its turns
     system: str = ""
@@ -64,30 +66,29 @@ class _Reading:
         return cells.text_of(self.take(use, *names))
 
 
-def plain_rows(
-    source: Path,
-    tables: Iterable[tuple[Path, Rows]],
-    task: str,
-    cache: Path,
-    pairs: Sequence[str] = (),
-    write: bool = True,
-) -> list[Located]:
+def plain_rows(source: Path, tables: Iterable[tuple[Path, Rows]], task: str, s: Settings, cache: Path) -> list[Located]:
     """The plain rows of a source's tables, each given with its path. Says which column was taken for what.
 
-    `pairs` are those of --columns, and `write` is as for `image_sources`.
+    The images that are embedded in them are not written yet.
     """
-    names = columns.Names(pairs)
-    plain = [row for path, rows in tables for row in read_rows(source, path, rows, task, cache, names, write)]
+    names = columns.Names(s.columns)
+    plain: list[tuple[str, Row]] = []
+    for path, rows in tables:
+        pictures = Pictures(path.parent, cache, write=False)
+        plain += read_rows(rows, task, split_of(path, source), pictures, names, s.question)
+        for file, name in list(pictures.found.items())[:1]:
+            say(f"{path}: where no image is beside the table, it is found by the end of its path. {name} is {file}.")
 
     # A table whose rows were all left out for their content has not shown what its columns are for.
-    if any(row.get("skip", _NO_IMAGE) == _NO_IMAGE for _, row in plain):
-        names.require(source, ["image", "answer"] if _asks_itself(task, names.own) else ["image", "question", "answer"])
+    if any(row.get("skip", NO_IMAGE) == NO_IMAGE for _, row in plain):
+        needs = ["image", "answer"] if s.question or _asks_itself(task, names.own) else ["image", "question", "answer"]
+        if task == PRIOR:  # a column that we do not know may hold the answers
+            needs = ["question", *["answer"] * any(not column.startswith("ignored") for column in names.unused())]
+        names.require(source, needs)
         names.describe(source)
     if choices := [(where, row) for where, row in plain if "options" in row and "answer" in row]:
         _letter_answers(choices, task, next(iter(names.uses["options"])))
     _check_splits(source, plain)
-    if column := next((column for column in columns.REPLY if column in names.uses.get("reference", ())), None):
-        _check_replies(names.own[column], plain)
     return plain
 
 
@@ -100,28 +101,13 @@ def _check_splits(source: Path, rows: Sequence[Located]) -> None:
         raise UserError(f"{source}: these splits are not understood: {', '.join(sorted(unknown)):.200}. {remedy}")
 
 
-def _check_replies(column: str, plain: Sequence[Located]) -> None:
-    """A column of replies may hold what some model said, right or wrong."""
-    rows = [row for _, row in plain if row.get("reference") and "options" not in row]
-    named = 0
-    for row in rows:
-        answers = in_digits(spelling(row.get("answer")).lower()).split(EITHER)
-        named += any(answer in in_digits(row["reference"].lower()) for answer in answers)
-    if 2 * named < len(rows):
-        say(f"  Warning: the references are from {column}, and only {named} of {len(rows)} name their row's answer.")
-        say("  If that column holds a model's own replies, ignore it with --columns reply=")
-
-
-def read_rows(
-    source: Path, path: Path, rows: Rows, task: str, cache: Path, names: columns.Names, write: bool = True
-) -> Rows:
+def read_rows(rows: Rows, task: str, split: str | None, pictures: Pictures, names: columns.Names, asked: str) -> Rows:
     """Row by row, without what only the whole table can tell."""
-    split = split_of(path, source)
     rows = _single_questions(rows, names)
     for where, row in standard_clocks(rows) if task == "clock" else rows:
         if set(row) != {"skip"}:
             with at(where):
-                row = _plain_row(_Reading(task, path.parent, split, row, names.uses), cache, write)
+                row = _plain_row(_Reading(task, pictures, split, row, names.uses, asked), names)
         yield where, {key: value for key, value in row.items() if value is not None}
 
 
@@ -145,11 +131,11 @@ def _single_questions(rows: Rows, names: columns.Names) -> Rows:
             yield where, row | {"texts": {"user": pair["user"], "assistant": reply}}
 
 
-def _plain_row(r: _Reading, cache: Path, write: bool) -> Row:
+def _plain_row(r: _Reading, names: columns.Names) -> Row:
     # A row that data_gen.py wrote is plain already, and stays as it is to the letter.
-    if set(r.cells) | {"reference"} == _OWN_COLUMNS and BOX.search(str(r.cells["question"])):
+    if set(r.cells) | {"reference", "origin"} == _OWN_COLUMNS and BOX.search(str(r.cells["question"])) and not r.asked:
         row = {column: r.take(column, column) for column in r.cells if column != "images"}
-        return row | {"images": image_sources([r.take("image", "images")], r.folder, cache, write), "split": r.split}
+        return row | {"images": r.pictures.of(r.take("image", "images")), "split": r.split}
 
     for step in (_split, _images, _chat, _question, _named_images, _options, _answer, _replies):
         step(r)
@@ -158,7 +144,7 @@ def _plain_row(r: _Reading, cache: Path, write: bool) -> Row:
     if len(r.question) + len(r.reference) > MAX_ROW:
         raise UserError(f"the row is over the limit of {MAX_ROW:,} characters")
 
-    images = image_sources(r.images, r.folder, cache, write)
+    images = r.pictures.of(r.images)
     row = {
         "images": images,
         "question": _whole_question(r, len(images)),
@@ -173,9 +159,26 @@ def _plain_row(r: _Reading, cache: Path, write: bool) -> Row:
         row["unknown_split"] = spelling(r.cells["split"])
     if str(r.cells.get("task")) in TASKS:
         row["task"] = r.take("task", "task")
-    if r.task == "counting":
+    if r.task == PRIOR:
+        row["skill"] = r.take("skill", "skill")
+    if r.task == "counting" and not r.asked:
         row |= {"label": r.take("what to count", "label"), "points": cells.written_out(r.take("points", "points"))}
+    _refuse_unused_pictures(r, names, images)
     return row
+
+
+def _refuse_unused_pictures(r: _Reading, names: columns.Names, used: list[Path | str]) -> None:
+    """A column that only names the same picture again, or a file that is not there, is a note."""
+    for column in r.cells if used else ():
+        spare = not names.is_used(column) and not column.startswith("ignored")
+        if not (spare and columns.LOOKS["image"].search(names.samples[column])):
+            continue
+        for image in r.pictures.of(r.cells[column], search=False):
+            is_there = isinstance(image, Path) and (image.parent.name == EMBEDDED or os.path.isfile(image))
+            if is_there and image not in used:
+                name = names.own[column]
+                remedy = f"To show it, give --columns image2={name}. To leave it out, give --columns ignore={name}"
+                raise UserError(f"the column {name} holds a picture that is not used. {remedy}")
 
 
 # The steps
@@ -197,7 +200,7 @@ def _images(r: _Reading) -> None:
 
     # Beside a link, a file's name may only be a note.
     if "image_url" in r.cells and column.startswith("file"):
-        column = column if os.path.exists(find(str(r.cells[column]), r.folder)) else "image_url"
+        column = column if os.path.exists(find(str(r.cells[column]), r.pictures.folder)) else "image_url"
     taken = [r.take("image", name) for name in (column, *numbered)]
     r.images = [cell for cell in taken if cell not in (None, "[]")]
 
@@ -229,6 +232,9 @@ def _chat(r: _Reading) -> None:
 
 def _question(r: _Reading) -> None:
     """Also Alpaca's `input`, and the `system` that LLaMA-Factory and ms-swift keep beside it."""
+    if r.asked:
+        r.question = r.asked
+        return
     r.question = r.question or r.text("question", *columns.QUESTION)
     if r.first("instruction", "output"):
         r.question += "\n" + r.text("question", "input")
@@ -273,15 +279,15 @@ def _options(r: _Reading) -> None:
 def _answer(r: _Reading) -> None:
     """From a column of its own: bare, in tags, or as a list."""
     column = r.first(*columns.ANSWER)
-    if not column and r.task != "counting" and not r.replies and not r.first(*columns.REPLY):
-        column = "label"
+    if not column and (r.task != "counting" or r.asked) and not r.replies and not r.first(*columns.REPLY):
+        column = r.first(*columns.LABEL)
     answer = r.take("answer", column)
     if answer is None and isinstance(cells.written_out(r.cells.get("reward_model")), dict):  # verl's
         answer = cells.written_out(r.take("answer", "reward_model")).get("ground_truth")
 
     # "[1, 2]" in a cell is a single answer.
     if r.task != "jigsaw" and (cells.lists_texts(answer) or isinstance(answer, list)):
-        answer = _one_answer(r, cells.written_out(answer))
+        answer = _one_answer(r, cells.written_out(answer), column)
 
     if not isinstance(answer, str):
         r.answer = answer
@@ -292,14 +298,25 @@ def _answer(r: _Reading) -> None:
     else:
         r.answer = cells.without_exponent(answer)
 
+    # What has two readings is refused.
+    if isinstance(answer, cells.DecimalComma) and r.task not in _DRAWN_TASKS:
+        raise UserError(f"the comma of {answer} may be a decimal point. Write 3.5 and 1250, with no comma")
+    if spelling(answer) in ("0", "1") and not r.options and r.task not in _DRAWN_TASKS:
+        if _YES_OR_NO.search(cells.without_image_tags(r.question, 1)):
+            raise UserError(f"the question asks yes or no, and its answer is {answer}. Write yes and no for 1 and 0")
 
-def _one_answer(r: _Reading, listed: list[Any]) -> Any:
+
+def _one_answer(r: _Reading, listed: list[Any], column: str) -> Any:
     """Beside options, a list names all that are right. Elsewhere any of its texts is right, the commonest first."""
     votes = dict(Counter(map(spelling, listed)).most_common())
     if len(votes) == 1:
         return listed[0]
     if not cells.lists_texts(listed):
         return listed  # to be refused: numbers may be one answer or several
+    asks_for_all = re.search(r"(?i)\b(?:list|name|select) (?:all|every)\b", r.question)
+    if not r.options and (column in columns.LABEL or asks_for_all):
+        cause = f"its {column} is a list, of which any one may be right, or only all together"
+        raise UserError(f"{cause}. For any one, write a{EITHER}b. For all, add a column with the options to pick from")
     return (", " if r.options else EITHER).join(filter(None, votes))
 
 
@@ -355,13 +372,13 @@ def _reason_to_leave_out(r: _Reading) -> str | None:
         return "they have a turn whose role is not system, user or assistant"
     if "assistant" in r.roles[:-1] or (history and isinstance(history, list)):
         return "they have several turns, and an example is one question with its reply"
-    if cells.OTHER_MEDIA.search(f"{r.question} {r.answer}"):
-        return "they have a tag for a video, a sound or a bounding box"
+    if cells.OTHER_MEDIA.search(f"{r.question} {r.answer} {r.replies}"):
+        return "they hold a video, a sound or a bounding box"
     if r.replies and columns.keyword(r.cells.get(verdict)) == "false":
         return f"their {verdict} is false, which in KTO's layout marks a bad reply"
-    if not r.images:
-        return _NO_IMAGE
-    if r.options and "index" in r.cells and str(r.images[0])[:20].isdecimal():
+    if not r.images and r.task != PRIOR:
+        return NO_IMAGE
+    if r.options and r.images and "index" in r.cells and str(r.images[0])[:20].isdecimal():
         return "their image is only the index of another row"
     if r.answer is None and r.replies:
         return "their reply is no short answer, and marks none with \\boxed{} or <answer> tags"
@@ -372,7 +389,7 @@ def _reason_to_leave_out(r: _Reading) -> str | None:
     answer = spelling(r.answer)
     first = answer.partition(EITHER)[0]
     is_an_option = r.options or cells.leading_letter(first)[1].rstrip(".") in r.question
-    if r.task == "custom" and not is_an_option and (len(answer) >= MAX_BOX or cells.is_sentence(first)):
+    if r.task in ("custom", PRIOR) and not is_an_option and (len(answer) >= MAX_BOX or cells.is_sentence(first)):
         return f"their answers are sentences, which no short box can match, or are over the {MAX_BOX}-character limit"
     return None
 
@@ -410,7 +427,7 @@ _WAYS: dict[str, Callable[..., str | None]] = {
 
 
 def _letter_answers(rows: Sequence[Located], task: str, column: str) -> None:
-    """Turn each answer into its option's letter, in the way that fits the most rows. Warns if another fits too.
+    """Turn each answer into its option's letter, in the way that fits the most rows. No other may fit as well.
 
     `column` is the first that was taken for options.
     """
@@ -419,15 +436,13 @@ def _letter_answers(rows: Sequence[Located], task: str, column: str) -> None:
     best = max(fits, key=lambda name: fits[name])
     rivals = [name for name in fits if fits[name] == fits[best] and letters[name] != letters[best]]
 
-    # Text could be either. Of the two indexes, the name of the first option's column tells, as option1 does.
-    if best == "an index from 0":
-        if "an option's text" in rivals and not all(isinstance(row["answer"], int) for _, row in rows):
-            raise UserError(f"{rows[0][0]}: each answer could be an option's text or its index. Write its letter.")
-        if "an index from 1" in rivals and column.endswith("1"):
-            best, rivals = "an index from 1", [best]
+    # The name of the first option's column tells where an index starts, as option1 does.
+    if {best, *rivals} == {"an index from 0", "an index from 1"} and column[-1] in "01":
+        best = f"an index from {column[-1]}"
+    elif rivals:
+        remedy = "Write the answers as letters, and give no option a text that is only a letter."
+        raise UserError(f"{rows[0][0]}: each answer could be {best} or {rivals[0]}. {remedy}")
     say(f"  Each answer is read as {best}.")
-    if rivals:
-        say(f"  Warning: each could also be {rivals[0]}. If it is, write the answers as letters.")
 
     for (where, row), letter in zip(rows, letters[best]):
         answer = spelling(row["answer"])

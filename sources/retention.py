@@ -1,18 +1,112 @@
-"""The questions that forgetting is measured on: the built-in probe, the paper's eight benchmarks, or the user's own."""
+"""The questions that forgetting is measured on: the built-in probe or the user's own, and their scorers."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from math import ceil
 from pathlib import Path
 from random import Random
 
+import keys
 import records
+from checks.short_answers import EITHER, options_of, read_text
 from settings import Settings, defaults_for, is_miniature
-from sources.drawn import kept
-from sources.scorers import Question
-from synth import DRAWING_CODE
 from tasks import Example
 from terminal import progress
+from verifiers import last_box, read_count
+from wording.templates import without_reasoning
+
+# Scoring an answer. The benchmarks' scorers agree with lmms-eval's.
+
+LETTER = "\nReply with the letter of the right option alone."
+PHRASE = "\nReply with a single word or phrase."
+
+
+def short(response: str, answer: str) -> bool:
+    return read_text(last_box(response) or response) == read_text(answer)
+
+
+def letter(response: str, answer: str) -> bool:
+    """`B`, `b`, `(B)` or `B. cat`."""
+    return response.startswith(f"{answer}.") or re.sub(r"[^\w ]", "", response).upper() == answer
+
+
+def option(response: str, answer: str) -> bool:
+    """A capital from A to D, looked for at the start, at the end, after "answer", standing alone, then anywhere."""
+    places = (r"^\W*([A-D])\b", r"\b([A-D])\W*$", r"(?i:answer).*?([A-D])", r".*\b([A-D])\b", r".*([A-D])")
+    return next((match[1] for place in places if (match := re.search(place, response))), "") == answer.upper()
+
+
+def anls(response: str, answer: str) -> float:
+    from rapidfuzz.distance import Levenshtein  # an extra, which only two benchmarks need
+
+    a, b = (" ".join(text.lower().split()) for text in (response, answer))
+    similarity = 1 - Levenshtein.distance(a, b) / max(len(response), len(answer), 1)
+    return similarity if similarity >= 0.5 else 0
+
+
+def relaxed(response: str, answer: str) -> bool:
+    try:
+        said, truth = (float(text.rstrip("%")) / (100 if text.endswith("%") else 1) for text in (response, answer))
+        return abs(said - truth) / abs(truth) <= 0.05
+    except (ValueError, ZeroDivisionError):
+        return response.lower() == answer.lower()
+
+
+def yes_no(response: str, answer: str) -> bool:
+    said, truth = (text.lower().replace(".", "").strip() for text in (response, answer))
+    return truth in said[:4] or said == truth[0]
+
+
+def text(response: str, answer: str) -> bool:
+    return response.lower().rstrip(".") == answer.lower()
+
+
+def lenient(response: str, answer: str) -> bool:
+    """The probe's number or word in any dress, such as `$12.50`, `3 + 4 = 7` or `It is in May.`, but not a hedge."""
+    said = (last_box(response) or response).rpartition("=")[2].lower()
+    if re.search(r"\b(?:or|not)\b", said):
+        return False
+    if not answer[0].isdigit():
+        return answer.lower() in re.findall(r"\w+", said) and not re.search(r"\band\b", said)
+
+    # The last number that is not glued to a word, as the 500 of 500g is. A decimal comma has two digits after it.
+    said = re.sub(r"(?<=\d),(?=\d{3})", "", said).replace(",", ".")
+    numbers = re.findall(r"(?<![\w.])\d++(?:\.\d++)?+(?!\w)", said)
+    return float(numbers[-1]) == float(answer) if numbers else read_count(said) == answer
+
+
+def choice(response: str, answer: str) -> bool:
+    """`answer` is a letter with its option, as in `B. Filter`. The letter decides, and without one the option does."""
+    said = last_box(response) or response
+    right, _, words = answer.partition(". ")
+    lone = re.fullmatch(r"\W*([a-d])\W*", said)
+    letters = {lone[1].upper()} if lone else set(re.findall(r"\b[A-D]\b", said))
+    return letters == {right} if letters else lenient(said, words)
+
+
+SCORERS: dict[str, Callable[[str, str], float]] = {
+    f.__name__: f for f in (short, letter, option, anls, relaxed, yes_no, text, lenient, choice)
+}
+
+
+@dataclass(frozen=True)
+class Question:
+    example: Example  # its `task` names the skill or benchmark. An open question has no `answer`
+    scorer: str = "short"
+    answers: Sequence[str] = ()  # where several are right
+    category: str = ""  # a benchmark's score is the mean of its categories' scores
+    pair: str = ""  # MME scores two questions together
+    verifier: Example | None = field(default=None, compare=False)  # a user's question is judged as in training
+
+    def score(self, response: str) -> float:
+        if self.verifier:
+            return float(self.verifier.accepts(response))
+        answers = self.answers or [self.example.answer]
+        return float(max(SCORERS[self.scorer](response.strip(), answer) for answer in answers))
+
+
+# The questions
 
 _OPEN = 32  # built-in open questions, at most. Every fourth has no picture
 _ABOUT_A_PICTURE = ("Describe this image.", "What is in this picture?", "What can you say about what you see here?")
@@ -36,29 +130,40 @@ def probe_suite(s: Settings, cache: Path) -> list[Question]:
     if s.retention == "easy":
         skills = probe.EASY
     each = max(1, s.retention_n // len(skills))
-    folder = cache / "data" / f"probe-{records.digest(s.height, skills, each, DRAWING_CODE, records.versions())}"
+    code = keys.code_key([], keys.ours("synth/*"))
+    folder = cache / "data" / f"probe-{keys.digest(s.height, skills, each, code, keys.versions())}"
     names = [(f"{skill}-{i}", skill) for skill in skills for i in range(each)]
     drawn = (
         Example(name, skill, *probe.draw(Random(f"probe {name}"), skill, s.height))
         for name, skill in progress(names, "draw probe")
     )
-    examples = kept(folder / "probe.json", drawn)
+    examples = records.once_drawn(folder / "probe.json", drawn)
     scorers = dict.fromkeys([*probe.PAGES, *probe.EASY], "lenient") | {"diagram": "choice"}
     return [Question(example, scorers.get(example.task, "short")) for example in examples]
 
 
-def suite(s: Settings, cache: Path) -> list[Question]:
-    """A table that has only open questions gets the model's usual probe beside them."""
-    if s.retention in ("probe", "easy"):
+def suite(s: Settings, cache: Path, rows: Sequence[tuple[Example, str]] = ()) -> list[Question]:
+    """The `rows` of a user's table, or else the probe. A table of open questions gets the usual probe beside them."""
+    if not rows:
         return probe_suite(s, cache)
-    from sources.benchmarks import own_suite, paper_suite
-
-    if s.retention == "paper":
-        return paper_suite(s, cache)
-    own = own_suite(Path(s.retention), cache)
+    own = _own_suite(rows)
     if any(question.example.answer for question in own):
         return own
     return own + probe_suite(replace(s, retention=defaults_for(s.model).retention), cache)
+
+
+def _own_suite(rows: Sequence[tuple[Example, str]]) -> list[Question]:
+    """Each row comes with its skill. One without an answer is an open question, and is asked as it is written."""
+    rivals = frozenset(answer for example, _ in rows for answer in example.answer.split(EITHER))
+    questions = []
+    for number, (example, skill) in enumerate(rows):
+        asked = example.question
+        if example.answer:
+            asked = without_reasoning(asked) + (LETTER if options_of(asked) else PHRASE)
+        verifier = replace(example, boxes=False, rivals=rivals)
+        shown = Example(f"own-{number}", skill, example.images, asked, example.answer)
+        questions.append(Question(shown, verifier=verifier))
+    return questions
 
 
 def open_suite(s: Settings, cache: Path) -> list[Question]:

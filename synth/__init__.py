@@ -1,11 +1,9 @@
 """Seeded pictures, and references that are true of them."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 from PIL.Image import Image
 
-DRAWING_CODE = sorted(Path(__file__).parent.rglob("*.py"))  # part of the cache's key, so an edit redraws the data
 QUADRANTS = ("top left", "top right", "bottom left", "bottom right")
 
 

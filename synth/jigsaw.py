@@ -9,8 +9,7 @@ from PIL import Image, ImageOps
 
 from synth import QUADRANTS, Problem, Slot, scenes
 from synth.canvas import WIDE
-from synth.colours import colour_name, facing_edges
-from synth.derivation import derivation, matrix
+from synth.derivation import colour_name, derivation, facing_edges, matrix
 from wording.templates import question
 
 if TYPE_CHECKING:  # the code for photos is loaded only when there is a photo
@@ -20,9 +19,7 @@ if TYPE_CHECKING:  # the code for photos is loaded only when there is a photo
 def draw(rng: Random, slot: Slot) -> Problem:
     if slot.plain:
         return puzzle(rng, scenes.scene(rng, slot.height), slot.height, plain=True)
-    from synth.landscape import landscape
-
-    picture, evidence = landscape(rng, slot.height)
+    picture, evidence = scenes.landscape(rng, slot.height)
     tiles, order = _shuffle(rng, picture, slot.height)
     return Problem(tiles, question("jigsaw"), matrix(order), derivation(rng, order, evidence))
 

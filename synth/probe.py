@@ -6,7 +6,6 @@ from PIL.Image import Image
 
 from synth import clock, counting, jigsaw, scenes
 from synth.canvas import COLOUR_NAMES, COLOURS, SHAPES, WIDE, Canvas
-from synth.far import chart, diagram, receipt, signs, table
 
 Question = tuple[tuple[Image, ...], str, str]  # images, question, answer
 LINES = ("short black", "long black", "thin red")
@@ -102,9 +101,9 @@ def pair(rng: Random, height: int) -> Question:
 
 
 SKILLS = {skill.__name__: skill for skill in (colour, shape, place, size, number, direction, horizon, border)}
-PAGES = {"receipt": receipt.draw, "chart": chart.draw, "table": table.draw, "diagram": diagram.draw}
+PAGES = ("receipt", "chart", "table", "diagram")  # these and the signs are drawn by pages.py
 _EASY_SKILLS = {"hue": hue, "figure": figure, "pair": pair}
-_SIGNS = {"word": signs.word, "badge": signs.badge, "price": signs.price}
+_SIGNS = ("word", "badge", "price")
 EASY = [*_EASY_SKILLS, *_SIGNS]
 NEAR = {  # for each task, the skills whose pictures its generator could have drawn
     "counting": ("colour", "shape", "place", "size", "number", *_EASY_SKILLS),  # flat shapes on a blank ground
@@ -114,8 +113,10 @@ NEAR = {  # for each task, the skills whose pictures its generator could have dr
 
 
 def draw(rng: Random, skill: str, height: int) -> Question:
-    if page := (PAGES | _SIGNS).get(skill):
-        picture, text, answer = page(rng)
+    if skill in PAGES + _SIGNS:
+        from synth import pages  # only now, since the miniature cannot read
+
+        picture, text, answer = getattr(pages, skill)(rng)
         request = "the letter of the right option" if skill == "diagram" else "a single word or number"
         return (picture,), f"{text}\nAnswer with {request}.", answer
     images, text, answer = (SKILLS | _EASY_SKILLS)[skill](rng, height)

@@ -8,8 +8,7 @@ from more_itertools import unique_everseen
 from PIL import Image, ImageDraw
 
 from synth.canvas import Point
-from synth.colours import main_colours, shared_colour
-from synth.derivation import BOTTOM, LEFT, RIGHT, TOP, Evidence, Seam, definite
+from synth.derivation import BOTTOM, LEFT, RIGHT, TOP, Evidence, Seam, definite, main_colours, shared_colour
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom, as shares of the picture's width and height
 _TILES: Sequence[Box] = [(x, y, x + 0.5, y + 0.5) for y in (0, 0.5) for x in (0, 0.5)]

@@ -28,6 +28,7 @@ class Card(TorchDispatchMode):
         self.fraction = 1.0  # of the memory, that this process may use
         self.used = 0
         self.peak = 0
+        self.pinned = 0  # of the host's memory
         self._storages = set()
         self._computing = False  # within an operation, every tensor is the CPU tensor that it really is
 
@@ -130,7 +131,14 @@ def _tensor_methods(card):
     def new_tensor(tensor, data, **kwargs):
         return torch.tensor(data, **{"dtype": tensor.dtype, "device": tensor.device} | kwargs)
 
-    return dict(device=property(device), to=to, cpu=lambda tensor: tensor.to("cpu"), numpy=numpy, new_tensor=new_tensor)
+    def pin_memory(tensor):
+        card.pinned += tensor.nbytes
+        return tensor
+
+    def cpu(tensor):
+        return tensor.to("cpu")
+
+    return dict(device=property(device), to=to, cpu=cpu, numpy=numpy, new_tensor=new_tensor, pin_memory=pin_memory)
 
 
 def _cuda_functions(card, capability):
@@ -146,6 +154,9 @@ def _cuda_functions(card, capability):
         memory_allocated=lambda *_: card.used,
         memory_reserved=lambda *_: card.used,
         max_memory_reserved=lambda *_: card.peak,
+        max_memory_allocated=lambda *_: card.peak,
+        reset_peak_memory_stats=lambda *_: setattr(card, "peak", card.used),
+        synchronize=lambda *_: None,
         set_per_process_memory_fraction=lambda fraction: setattr(card, "fraction", fraction),
         get_rng_state=lambda *_: torch.get_rng_state(),
         set_rng_state=lambda *_: None,

@@ -1,17 +1,19 @@
 import csv
+import difflib
 import math
 import shutil
 
 import numpy as np
 import pytest
 import torch
-from conftest import command, examples, load, read, run
+from conftest import command, load, read, run
 from PIL import Image
 
 import records
 from analysis import __main__ as comparison
-from analysis import arms, report, tokens, weights
-from terminal import UserError, say
+from analysis import inside, report, tables, weights
+from policy import policy_of
+from terminal import UserError, say, word_diff
 from wording.chat import Prompt
 
 MARKUP = "<script>document.title='run'</script><img src=x onerror=alert(1)>"
@@ -19,7 +21,7 @@ MARKUP = "<script>document.title='run'</script><img src=x onerror=alert(1)>"
 
 def dense(run):
     """Each update as peft itself merges it, and the base's weight."""
-    layers = tokens.policy_of(run, dtype="float32").model.named_modules()
+    layers = policy_of(run, dtype="float32").model.named_modules()
     return {
         name: (m.get_delta_weight("default").double().detach().numpy(), m.weight.double().numpy())
         for name, m in layers
@@ -30,7 +32,7 @@ def dense(run):
 def test_weight_measures_equal_a_dense_calculation(runs):
     a, b = (weights.load(runs / method / "adapter") for method in ("redraft", "sft"))
     base, x, y = (
-        weights.base_squares(tokens.policy_of(runs / "sft").folder),
+        weights.base_squares(policy_of(runs / "sft").folder),
         dense(runs / "redraft"),
         dense(runs / "sft"),
     )
@@ -78,23 +80,18 @@ def base_loss(policy, prompt, text):
         return policy.model(**inputs, labels=labels).loss.item()
 
 
-def test_perplexity_is_the_base_models_own_loss_on_the_response():
-    policy, pairs = load("mini", max_pixels=6144), [(e.prompt, e.reference) for e in examples()]
-    for pair, found in zip(pairs, tokens.perplexities(policy, pairs), strict=True):
-        assert found == pytest.approx(math.exp(base_loss(policy, *pair)), rel=1e-3)
-
-
 def test_surprise_is_the_median_of_the_base_models_loss_on_whole_replies(runs):
     out = runs / "redraft"
     rows = [row for row in read(out / "rollouts.jsonl") if row["outcome"] == "repaired"]
-    policy, found = tokens.policy_of(out), tokens.median_perplexities(out, len(rows))
+    policy, found = policy_of(out), inside.closeness(out, len(rows))
     prompts = [Prompt(tuple(Image.open(out / name) for name in row["images"]), row["question"]) for row in rows]
     assert found["prompts"] == len(rows) > 2
-    for kind in ("reference", "draft", "revision"):
-        means = np.array([base_loss(policy, prompt, row[kind]) for prompt, row in zip(prompts, rows)])
-        lengths = [len(policy.tokens(row[kind])) for row in rows]
-        assert found[f"surprise, {kind}"] == pytest.approx(np.median(means * lengths), rel=1e-2)
-        assert found[kind] == pytest.approx(np.median(np.exp(means)), rel=1e-2)
+    assert inside.closeness(out, 2)["prompts"] == 2
+    for kind, column in {"reference": "reference", "draft": "draft", "target": "revision"}.items():
+        means = np.array([base_loss(policy, prompt, row[column]) for prompt, row in zip(prompts, rows)])
+        lengths = [len(policy.tokens(row[column])) for row in rows]
+        assert found[kind] == pytest.approx(np.median(means * lengths), rel=1e-2)
+        assert found["perplexity"][kind] == pytest.approx(np.median(np.exp(means)), rel=1e-2)
 
 
 @pytest.fixture(scope="module")
@@ -135,7 +132,9 @@ def test_what_cannot_be_compared_or_supplied_is_said(runs, tmp_path, capsys):
 
 
 def test_no_cell_becomes_a_formula_and_no_text_commands_the_terminal(tmp_path, capsys):
-    arms.write_csv(tmp_path / "a.csv", [dict(enumerate(["=1+1", " @x", "-2+3", "\t+1", "a;=1", -2.5, "plain"]))])
+    (tmp_path / "a.csv").write_bytes(
+        tables.as_csv([dict(enumerate(["=1+1", " @x", "-2+3", "\t+1", "a;=1", -2.5, "plain"]))])
+    )
     cells = list(csv.reader((tmp_path / "a.csv").open(encoding="utf-8-sig")))[1]
     assert [cell[0] for cell in cells[:4]] == ["'"] * 4 and cells[4:] == ["a;'=1", "-2.5", "plain"]
     say("\x1b]0;title\x07")
@@ -148,13 +147,23 @@ def hostile(runs, tmp_path_factory):
     out = shutil.copytree(runs / "redraft", tmp_path_factory.mktemp("hostile") / "run")
     texts = dict.fromkeys(("question", "reference", "draft", "answer", "before", "after"), MARKUP)
     rows = [row | texts | {"revision": MARKUP * 2, "change": -1} for row in read(out / "rollouts.jsonl")]
-    records.write_rows(out / "rollouts.jsonl", rows * 500)
-    records.write_rows(out / "changes.jsonl", rows * 50)
+    (out / "rollouts.jsonl").write_bytes(records.as_lines(rows * 500))
+    (out / "changes.jsonl").write_bytes(records.as_lines(rows * 50))
     answers = [row | {"question": MARKUP, "response": MARKUP} for row in read(out / "responses.jsonl")]
-    records.write_rows(out / "responses.jsonl", answers)
-    records.write_rows(out / "log.jsonl", ({"step": i, "loss": i % 7} for i in range(20000)))
-    report.write(out, read(out / "metrics.json"))
+    (out / "responses.jsonl").write_bytes(records.as_lines(answers))
+    (out / "log.jsonl").write_bytes(records.as_lines({"step": i, "loss": i % 7} for i in range(20000)))
+    (out / "report.html").write_bytes(report.page(out, read(out / "metrics.json")))
     return out / "report.html"
+
+
+def test_a_looping_reply_is_compared_without_matching_each_repeat_against_each_other(monkeypatch):
+    matchers, real = [], difflib.SequenceMatcher
+    monkeypatch.setattr(
+        difflib, "SequenceMatcher", lambda *args, **options: matchers.append(real(*args, **options)) or matchers[-1]
+    )
+    old, new = "It is 4. " * 400, "It is 5. " * 400
+    assert "".join(text for kind, text in word_diff(old, new) if kind != "del") == new
+    assert sum(map(len, matchers[0].b2j.values())) < 100  # the places from which a match is tried
 
 
 def test_a_page_is_small_and_escapes_text(hostile):
@@ -171,6 +180,9 @@ def test_the_pages_in_a_browser(hostile, compared):
         for path in (compared / "index.html", hostile):
             page.goto(path.as_uri())
             assert page.evaluate("document.documentElement.scrollWidth") <= 380
+            assert page.evaluate(
+                "[...document.querySelectorAll('td, img')].every(x => x.getBoundingClientRect().right <= 380)"
+            )
             assert page.evaluate(
                 "document.images.length > 1 && [...document.images].every(image => image.naturalWidth)"
             )

@@ -1,17 +1,13 @@
-"""The project as a library, and as released programs use it."""
+"""The project as a library."""
 
 from dataclasses import replace
 from random import Random
 
-import pytest
 import torch
-from conftest import SMALL, adapter, argv, examples, read, run
+from conftest import examples, read, run
 from PIL import Image
 
-import objectives
-import records
 import redraft
-import settings
 import train
 from objectives import Trainer
 from policy import Policy
@@ -56,37 +52,18 @@ def test_a_named_part_is_resumed_and_not_repeated(tmp_path):
 def test_a_method_is_one_row_and_a_drawn_task_another(tmp_path, monkeypatch):
     def draw(rng, slot):
         colour = rng.choice(["red", "blue"])
-        return Problem((Image.new("RGB", (slot.height,) * 2, colour),), "Colour?", colour, f"It is \\boxed{{{colour}}}")
+        return Problem(
+            (Image.new("RGB", (slot.height, rng.randint(32, 999)), colour),),
+            "Colour?",
+            colour,
+            f"It is \\boxed{{{colour}}}",
+        )
 
     def boxes_only(run, problems):
         return [(example, f"\\boxed{{{example.answer}}}") for example in problems]
 
     monkeypatch.setitem(TASKS, "colour", Task(verify=lambda response, answer: answer in response, draw=draw))
-    monkeypatch.setitem(train.METHODS, "boxes", train.Method(boxes_only, objectives.cross_entropy_loss))
+    monkeypatch.setitem(train.METHODS, "boxes", train.Method("Boxes", boxes_only))
     metrics = run(tmp_path, "--task colour --method boxes")
     assert metrics["method"] == "boxes" and "colour" in metrics["tasks"]
     assert {row["target"] for row in read(tmp_path / "targets.jsonl")} == {"\\boxed{red}", "\\boxed{blue}"}
-
-
-def test_the_released_run_drives_itself(runs, tmp_path):
-    s = settings.parse(argv(SMALL, "--task counting --lora all --method sft"))
-    policy = Policy(s)
-    records.write_json(tmp_path / "config.json", train.resolve(s, policy))
-    released = train.Run(s, policy, tmp_path)
-    released.go()
-    released.finish()
-    assert adapter(tmp_path) == adapter(runs / "sft")
-    assert released.keys == read(runs / "sft" / "metrics.json")["data_keys"] and released.opening == released.train
-    assert released.stage_ends == {2: "counting"} and (released.part, released.collected) == (0, [])
-
-
-def test_a_released_objective_of_one_s_own_is_trained_on(monkeypatch):
-    def halved(policy, batch, seed):
-        terms, _ = objectives.cross_entropy(policy, batch)
-        return [replace(term, weight=term.weight / 2) for term in terms], {"mine": 1}
-
-    monkeypatch.setattr(objectives, "LOSSES", dict(objectives.LOSSES))
-    monkeypatch.setitem(objectives.OBJECTIVES, "mine", halved)
-    pairs = [(e.prompt, e.reference) for e in examples()]
-    ours, mine = (Trainer(Policy(replace(defaults_for("mini"), method=m))).step(pairs, 0) for m in ("sft", "mine"))
-    assert mine["loss"] == pytest.approx(ours["loss"] / 2) and mine["mine"] == 1

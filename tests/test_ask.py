@@ -7,8 +7,8 @@ import pytest
 import tyro
 from conftest import argv, examples, load, read, run
 
+from engine.loading import Hardware
 from extras import ask
-from loading import Hardware
 from policy import Policy
 from terminal import UserError
 from wording.templates import question
@@ -106,15 +106,6 @@ def test_the_model_is_loaded_as_near_to_the_run_as_can_be(
     policy = asked[0][0]
     assert policy.hardware == Hardware(*expected) and policy.settings.max_pixels == 4096
     assert ("answers may differ" in capsys.readouterr().err) == ("device" in config)
-
-
-def test_a_run_of_the_first_format_without_targets_gives_the_same_answer(mixed, pictures, tmp_path, capsys):
-    old = edited(mixed, tmp_path, without=["plain"], format=1)
-    (old / "targets.jsonl").unlink()
-    for out in (mixed, old):
-        ask.main(out, pictures[:1])
-    first, second = capsys.readouterr().out.splitlines()
-    assert first == second
 
 
 def test_mistakes_say_what_is_needed(mixed, pictures, tmp_path):

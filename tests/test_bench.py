@@ -1,15 +1,18 @@
 """The benchmarks count what they say that they count."""
 
+import json
 import statistics
 
 import pytest
 import torch
-from conftest import backward, examples, load
+from conftest import backward, command, examples, load, plain_batch
 
+from bench import __main__ as bench
 from bench import batch
-from bench.lengths import real_lengths
+from bench.batch import real_lengths
 from bench.memory import LiveTensors
 from objectives import cross_entropy_loss
+from terminal import UserError
 
 
 def test_the_lengths_are_like_real_ones():
@@ -25,10 +28,15 @@ def test_slots_and_steps_on_a_hand_worked_stage(tmp_path):
     assert 20 <= found["steps"] <= 24
 
 
-def test_sampling_adds_two_operations_for_each_adapted_layer(qwen):
-    found = batch.operations(load(qwen, quantize="nf4", dtype="bfloat16", fast_lora=False))
-    assert found["operations_adapter"] - found["operations_base"] == 2 * 14
-    assert found["operations_peft"] - found["operations_base"] > 5 * 14
+def test_the_memory_benchmark_prints_only_its_json(qwen_files):
+    done = command("-m bench memory --json --size tiny --tokens 128 --sampled 2 --qwen", qwen_files)
+    found = json.loads(done.stdout)
+    assert found["weights_gib"] < found["anchored_gib"] <= found["train_gib"] * 1.02
+
+
+def test_the_card_s_benchmark_is_refused_without_a_card():
+    with pytest.raises(UserError, match="needs a CUDA GPU"):
+        bench.main("card")
 
 
 def test_hollow_products_take_the_memory_of_real_ones(qwen):
@@ -39,6 +47,6 @@ def test_hollow_products_take_the_memory_of_real_ones(qwen):
             start = live.now
             backward(policy, cross_entropy_loss, [(examples()[1].prompt, "Yes.")])
             with torch.no_grad():
-                policy.continue_batch([examples()[1].prompt], [0, 0], 0, 2)
+                plain_batch(policy, [examples()[1].prompt], [0, 0], 0, 2)
         peaks.append(live.peak - start)
     assert peaks[2] == pytest.approx(peaks[1], rel=0.02)

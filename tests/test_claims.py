@@ -5,13 +5,14 @@ from random import Random
 import pytest
 import torch
 import torch.nn.functional as F
-from conftest import examples, load, plain_logits
+from conftest import examples, load, plain_logits, snapshot
 
 import measure
 from objectives import Trainer, shuffled_batches
 from settings import Settings
 from sources.retention import Question
-from tasks import Example, Response
+from tasks import Example
+from wording.chat import Response
 
 
 def question(skill, answer):
@@ -20,8 +21,12 @@ def question(skill, answer):
 
 def test_eq_1_on_a_hand_worked_case():
     questions = [question("colour", "red"), question("colour", "blue"), *[question("size", "big")] * 4]
-    before = {"tasks": {"clock": [0, 0.25]}, "answers": ["red", "blue", "big", "big", "big", "no"], "kl": [0.0]}
-    after = {"tasks": {"clock": [1, 0.5]}, "answers": ["red", "no", "big", "big", "big", "big"], "kl": [0.1, 0.3]}
+    before = snapshot(
+        {"tasks": {"clock": [0, 0.25]}, "answers": ["red", "blue", "big", "big", "big", "no"], "kl": [0.0]}
+    )
+    after = snapshot(
+        {"tasks": {"clock": [1, 0.5]}, "answers": ["red", "no", "big", "big", "big", "big"], "kl": [0.1, 0.3]}
+    )
     found = measure.compare(before, after, questions)
     assert [found["tasks"]["clock"][key] for key in ("before", "after", "gain")] == [12.5, 75, 62.5]
     # Each skill counts alike, whatever its size: (100 + 75) / 2 before, and (50 + 100) / 2 after.
@@ -82,7 +87,7 @@ def test_snapshots_share_their_samples_whatever_the_seed():
 
 def test_drift_is_the_kl_from_the_base_along_its_first_answers():
     policy, example = load("mini", max_pixels=6144, retention_pixels=6144), examples(1)[0]
-    found = measure.snapshot(policy, {}, [Question(example)], start={"answers": ["It is red."]})
+    found = measure.snapshot(policy, {}, [Question(example)], start=snapshot({"tasks": {}, "answers": ["It is red."]}))
 
     ids = policy.tokens("It is red.")
     with torch.no_grad():

@@ -14,6 +14,7 @@ from analysis import __main__ as comparison
 from analysis import report
 from engine.scores import estimate, pooled
 from extras import ask
+from objectives import surprise
 from settings import SMOL, defaults_for
 from sources import retention
 from terminal import UserError, interval
@@ -61,6 +62,23 @@ def test_the_yield_alone_has_the_closeness_of_its_rollouts(tmp_path, capsys):
         [nats] = measure.surprises(policy, [records.from_row(row, tmp_path).prompt], [{"draft": row["draft"]}])
         totals.append(sum(nats["draft"]))
     assert found["draft"] == pytest.approx(median(totals), rel=1e-3)
+
+
+def test_perplexity_pairs_the_wrong_draft_its_revision_and_the_reference_on_repaired_prompts_alone(tmp_path):
+    found = run(tmp_path, "--task counting --yield-only --n 16 --dtype float32")["closeness"]["counting"]
+    rows = read(tmp_path / "rollouts.jsonl")
+    repaired = [row for row in rows if row["outcome"] == "repaired"]
+    assert found["prompts"] == len(repaired) and any(row["outcome"] == "kept" for row in rows)
+
+    policy = load("mini", trained=False, max_pixels=6144)
+    for kind, column in {"draft": "draft", "target": "revision", "reference": "reference"}.items():
+        perplexities = []
+        for row in repaired:
+            ids = [policy.tokens(row[column])]
+            with torch.no_grad():
+                nats = surprise(policy, [records.from_row(row, tmp_path).prompt], ids)
+            perplexities.append(nats.mean().exp().item())
+        assert found["perplexity"][kind] == pytest.approx(median(perplexities), rel=1e-3)
 
 
 def test_the_built_in_open_questions_ask_for_no_brevity_and_some_have_no_picture(tmp_path):
@@ -114,14 +132,15 @@ def test_the_report_opens_with_the_method_and_markup_stays_text(two, tmp_path):
     out = shutil.copytree(two / "redraft", tmp_path / "run")
     rows = read(out / "surprises.jsonl")
     rows[0]["tokens"]["target"][0][0] = MARKUP
-    records.write_rows(out / "surprises.jsonl", rows)
+    (out / "surprises.jsonl").write_bytes(records.as_lines(rows))
 
     # Two held-out rows of one id stay two cards.
-    records.write_rows(out / "responses.jsonl", [row | {"id": "same"} for row in read(out / "responses.jsonl")])
+    (out / "responses.jsonl").write_bytes(
+        records.as_lines(row | {"id": "same"} for row in read(out / "responses.jsonl"))
+    )
     assert len(report.held_out(out)) == 4
 
-    report.write(out, read(out / "metrics.json"))
-    page = (out / "report.html").read_text("utf-8")
+    page = report.page(out, read(out / "metrics.json")).decode()
     headings = ["what it forgot", "How far is a target", "Open questions", "Prior skills", "Held-out answers"]
     assert sorted(headings, key=page.index) == headings and "wrong in form" not in page
     assert "<script" not in page and page.count("&lt;script&gt;") == 2
@@ -154,7 +173,7 @@ def test_ask_drafts_and_revises(runs, tmp_path, capsys):
     asked = (runs / "redraft", (runs / "redraft" / row["images"][0],), row["question"])
     ask.main(*asked, answer="6" if row["answer"] == "1" else "1", reference=row["reference"], base=True)
     said = capsys.readouterr().out
-    assert said.count("Surprise, in nats: draft") == 2 and ", revision " in said and "{+" in said
+    assert said.count("Surprise, in nats: draft") == 2 and ", revision " in said
 
     with pytest.raises(UserError, match="cannot be read as an answer to a counting question"):
         ask.main(*asked, answer="many")

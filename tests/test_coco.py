@@ -73,12 +73,6 @@ def test_a_damaged_file_is_refused_with_its_cause(note, cause, tmp_path):
         rows(tmp_path, [note])
 
 
-def test_augmented_copies_share_a_group(tmp_path):
-    files = ["a_jpg.rf.01.jpg", "b_jpg.rf.02.jpg", "a_jpg.rf.03.jpg"]
-    a, b, copy = (row["group"] for row in rows(tmp_path, [(i, 0, BOX) for i in range(3)], files=files))
-    assert a == copy != b
-
-
 def painted_export(folder, size, outlined, count=10):
     """Each photo has a red cat, a green dog and a blue bus, in bands that do not overlap."""
     rng, notes, files = Random(0), [], [f"{i}.png" for i in range(count)]
@@ -123,7 +117,6 @@ def test_no_object_is_named_to_the_miniature_or_on_a_photo_that_was_turned(tmp_p
     assert not any(re.search("cat|dog|bus", p.reference) for p in puzzles(source, defaults_for("mini"), 3))
     for path in tmp_path.glob("*.png"):
         Image.open(path).rotate(90, expand=True).save(path)
-    photos.open_photo.cache_clear()
     assert not any(re.search("cat|dog|bus", p.reference) for p in puzzles(source, n=3))
 
 
@@ -146,7 +139,7 @@ def test_of_two_scenes_in_many_copies_one_is_held_out(by_name, tmp_path):
             else:
                 noise(scene).save(folder / f"{scene}-{copy}.jpg", quality=70 + copy)
     for seed in range(5):
-        split = photos.split_photos(folder, {"train": 16, "test": 4}, seed, tmp_path)
+        split = photos.split_photos(folder, {"train": 16, "test": 4}, seed)
         assert sorted("".join({path.name[0] for path in paths}) for paths in split.values()) == ["0", "1"]
 
 

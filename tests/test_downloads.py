@@ -3,15 +3,17 @@
 import hashlib
 import json
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import datasets
 import pytest
-from conftest import ROOT
+from conftest import ROOT, found, read
 
+import data_gen
 import records
 from settings import Settings
-from sources import downloads, examples
+from sources import image_cells as downloads
 from terminal import UserError
 
 PICTURES = [(ROOT / f"tests/data/tables/split-column/{i}.png").read_bytes() for i in range(8)]
@@ -69,12 +71,26 @@ def pixmo_rows(site, hashes=True):
     ]
 
 
-def counts(folder, rows, run, cache="cache", format=2):
-    """The answers that a run gets."""
+def counts(folder, rows, run, cache="cache"):
+    """The answers that a run gets. It remembers its links, as its folder does."""
     (folder / "t.json").write_text(json.dumps(rows))
-    s = Settings(task=("counting",), eval_n=1, format=format)
-    train, test = examples.load(s, "counting", folder / "t.json", folder / cache, folder / run)
-    return "".join(sorted(example.answer for example in train + test))
+    s = Settings(task=("counting",), data=(folder / "t.json",), eval_n=1, yield_only=True)
+    data = data_gen.gather(s, folder / cache, read(folder / run) if (folder / run).exists() else {})
+    records.write_json(folder / run, data.links)
+    return "".join(sorted(example.answer for example in data.train["counting"] + data.test["counting"]))
+
+
+@pytest.fixture(autouse=True)
+def waits(monkeypatch):
+    monkeypatch.setattr(time, "sleep", (seconds := []).append)
+    return seconds
+
+
+def test_a_host_that_limits_its_rate_is_waited_for(site, tmp_path, monkeypatch):
+    site.faults = {"/0.png": (429, {"Retry-After": "7"}, b"")}
+    waits = []
+    monkeypatch.setattr(time, "sleep", lambda seconds: waits.append(seconds) or site.faults.clear())
+    assert counts(tmp_path, pixmo_rows(site), "run") == "0123" and waits == [7]
 
 
 @pytest.mark.parametrize("hashes", [True, False])
@@ -114,7 +130,7 @@ def test_a_reply_that_drags_on_is_given_up(site, tmp_path, monkeypatch):
 
 def test_a_run_that_could_not_begin_remembers_nothing(site, tmp_path):
     site.faults = dict.fromkeys(site.pages, PASSING["login page"])
-    with pytest.raises(UserError, match="no usable"):
+    with pytest.raises(UserError, match="not usable"):
         counts(tmp_path, pixmo_rows(site), "run")
     site.faults = {}
     assert counts(tmp_path, pixmo_rows(site), "run") == "0123"
@@ -129,35 +145,13 @@ def test_a_run_waits_for_an_image_that_it_began_with(site, tmp_path):
     assert counts(tmp_path, pixmo_rows(site), "run", cache="emptied") == "0123"
 
 
-def test_the_cache_of_format_1_binds_only_its_own_runs(site, tmp_path):
-    rows = [*pixmo_rows(site, hashes=False), {"image_url": f"{site.url}/4.png", "label": "dots", "count": 4}]
-
-    # Link 0 was refused, link 1 gave a login page, and link 2 timed out, which left no trace.
-    for i, verdict, data in [
-        (0, "dead link (403)", None),
-        (1, None, PAGE),
-        (3, None, PICTURES[3]),
-        (4, None, PICTURES[4]),
-    ]:
-        path = tmp_path / "cache/downloads" / records.digest(rows[i]["image_url"], None)
-        records.write_json(path.with_suffix(".json"), verdict)
-        if data:
-            path.write_bytes(data)
-
-    assert counts(tmp_path, rows, "old", format=1) == "34"
-    assert counts(tmp_path, rows, "new") == "01234"
-    assert counts(tmp_path, rows, "old", format=1) == "34"
-    assert sorted(site.asked) == ["/0.png", "/1.png", "/2.png"]
-    assert counts(tmp_path, rows, "old elsewhere", cache="emptied", format=1) == "01234"
-
-
 def test_pixmo_gives_references_from_its_points(site, tmp_path, capsys):
     rows = [row | {"points": {"x": [62.0] * row["count"], "y": [2.0] * row["count"]}} for row in pixmo_rows(site)]
     rows[0]["image_url"] = (ROOT / "tests/data/tables/price/0.png").as_uri()
     datasets.Dataset.from_list(rows).to_parquet(tmp_path / "pixmo.parquet")
-    found = [example for example, _ in examples.read(tmp_path / "pixmo.parquet", "counting", 9, tmp_path)]
-    assert [example.answer for example in found] == list("123")
-    assert all("top right" in example.reference for example in found)
+    kept = found(tmp_path / "pixmo.parquet", "counting")
+    assert [example.answer for example in kept] == list("123")
+    assert all("top right" in example.reference for example in kept)
     assert "not an http" in capsys.readouterr().out
     assert site.agent.startswith("ReDraft/")
 
@@ -173,5 +167,6 @@ def test_links_serve_wherever_paths_do(site, tmp_path):
         {"image_url": links, "filename": "as it was called.png", "question": "Alike?"},
     ]
     (tmp_path / "t.json").write_text(json.dumps([row | {"answer": "no"} for row in rows]))
-    found = examples.read(tmp_path / "t.json", "custom", 9, tmp_path)
-    assert [[path.read_bytes() for path in example.images] for example, _ in found] == [PICTURES[:2]] * 4
+    assert [[path.read_bytes() for path in example.images] for example in found(tmp_path / "t.json")] == [
+        PICTURES[:2]
+    ] * 4

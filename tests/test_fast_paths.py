@@ -2,18 +2,18 @@
 
 import errno
 import shutil
-from pathlib import Path
+from unittest import mock
 
 import pytest
 import safetensors.torch
 import torch
+import torch.nn.functional as F
 from conftest import backward, examples, gradient, load, run
 from PIL import Image
 
 import engine.model
-import records
-from bench.memory import LiveTensors
-from engine import attention, pictures
+import keys
+from engine import pictures, shortcuts
 from objectives import cross_entropy_loss
 from settings import MINI
 from wording.chat import Prompt
@@ -31,24 +31,24 @@ def assert_same_loss_and_gradient(fast, plain, pairs=PAIRS, tolerance=1e-3):
 def test_batched_windows_are_the_tower_s_own_attention_in_fewer_calls(qwen, monkeypatch):
     prompt = Prompt((Image.effect_mandelbrot((320, 240), (-2, -1, 1, 1), 30).convert("RGB"),) * 4, "?")
     fast = load(qwen)
-    monkeypatch.setattr(attention, "choose", lambda config, device: None)
+    monkeypatch.setattr(shortcuts, "choose_attention", lambda config, device: None)
     plain = load(qwen)
     assert_same_loss_and_gradient(fast, plain, [(prompt, "Yes.")])
 
     calls = []
     for policy in (fast, plain):
-        with LiveTensors("cpu") as count, torch.no_grad():
+        with mock.patch.object(F, "scaled_dot_product_attention", wraps=F.scaled_dot_product_attention) as spy:
             policy.hidden([prompt], [[1]])
-        calls.append(count.attentions)
+        calls.append(spy.call_count)
     assert calls == [2 + 4 + 1, 2 + 36 + 4]  # two language layers, a layer with windows, and one without
 
 
 def test_the_tower_finds_its_windows_once_for_a_pass(qwen):
     policy = load(qwen)
     policy.core.visual.blocks.extend(list(policy.core.visual.blocks) * 3)
-    attention._windows.cache_clear()
+    shortcuts._windows.cache_clear()
     policy.inputs(PROMPTS[:1])
-    assert attention._windows.cache_info()[:2] == (6, 2)  # hits and misses, over eight layers
+    assert shortcuts._windows.cache_info()[:2] == (6, 2)  # hits and misses, over eight layers
 
 
 @pytest.mark.parametrize("dtype, tolerance", [("float32", 1e-3), ("bfloat16", 0.15)])
@@ -66,7 +66,7 @@ def test_without_flash_attention_pytorch_is_never_asked_for_grouped_queries(
     expected = policy.generate(PROMPTS[:1], 0, temperature=0)
     monkeypatch.setattr("torch.cuda.get_device_capability", lambda: (capability, 0))
     monkeypatch.setattr("torch.backends.cuda.is_flash_attention_available", lambda: flash)
-    attention.choose(policy.model.config, "cuda")
+    shortcuts.choose_attention(policy.model.config, "cuda")
 
     def spy(*args, **options):
         asked.append(options.get("enable_gqa", False))
@@ -107,24 +107,17 @@ def test_features_are_keyed_by_the_precision_and_the_size_and_never_outlive_a_tr
     assert all(weight.grad.any() for name, weight in policy.adapter().items() if "visual" in name and "_B" in name)
 
 
-def test_the_store_keeps_to_its_limit_and_mends_a_torn_file(tmp_path):
-    computed = []
+def filled(folder, names, limit=10**6):
+    store = pictures.Store(folder, limit)
+    for name in names:
+        store.put(name, {"pooled": torch.full((250,), float(ord(name)))})
+    return store
 
-    def get(store, key):
-        return store.get(key, lambda: computed.append(key) or {"pooled": torch.full((250,), ord(key) / 1)})["pooled"]
 
-    def kept():
-        return "".join(sorted(path.stem for path in tmp_path.iterdir()))
-
-    # A run keeps its first files, and a later run makes room by deleting those that it has not used.
-    first = pictures.Store(tmp_path, 2500)
-    assert (
-        [get(first, key)[0] for key in "abcab"] == [97, 98, 99, 97, 98] and computed == list("abc") and kept() == "ab"
-    )
-    second = pictures.Store(tmp_path, 2500)
-    assert [get(second, key)[0] for key in "ad"] == [97, 100] and kept() == "ad"
-    (tmp_path / "a.safetensors").write_bytes(b"torn")
-    assert get(pictures.Store(tmp_path, 2500), "a")[0] == 97
+def test_the_store_keeps_to_its_limit(tmp_path):
+    filled(tmp_path, "abc", 2500)
+    store = filled(tmp_path, "d", 2500)
+    assert [name for name in "abcd" if store.get(name)] == ["a", "b"] and store.get("b")["pooled"][0] == 98
 
 
 def test_a_second_run_puts_no_picture_through_the_tower(tmp_path, monkeypatch):
@@ -137,14 +130,13 @@ def test_a_second_run_puts_no_picture_through_the_tower(tmp_path, monkeypatch):
 # No run spoils the cache for another
 
 
-def test_a_file_that_is_not_what_its_name_says_is_computed_again(tmp_path):
-    def get(key):
-        return pictures.Store(tmp_path, 10**6).get(key, lambda: {"pooled": torch.full((250,), ord(key) / 1)})["pooled"]
-
-    a, b = (tmp_path / f"{key}.safetensors" for key in "ab" if get(key).all())
+def test_a_file_that_is_not_what_its_name_says_is_not_used(tmp_path):
+    store = filled(tmp_path, "abcd")
+    a, b, c = (tmp_path / f"{name}.safetensors" for name in "abc")
     a.write_bytes(b.read_bytes())
     b.write_bytes(b.read_bytes()[:-500] + bytes(500))
-    assert get("a").eq(97).all() and get("b").eq(98).all()
+    c.write_bytes(b"torn")
+    assert [name for name in "abcd" if store.get(name)] == ["d"]
 
 
 def test_a_full_disk_skips_the_store(tmp_path, monkeypatch):
@@ -152,21 +144,24 @@ def test_a_full_disk_skips_the_store(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr("records.write_bytes", full)
-    assert pictures.Store(tmp_path, 10**6).get("a", lambda: {"pooled": torch.ones(2)})["pooled"].sum() == 2
+    store = pictures.Store(tmp_path, 10**6)
+    store.put("a", {"pooled": torch.ones(2)})
+    assert store.get("a") is None
 
 
-def test_features_are_keyed_by_the_model_and_by_the_code_that_computes_them(tmp_path):
+def test_features_are_keyed_by_the_model_and_by_the_code_that_computes_them(tmp_path, monkeypatch):
     other = shutil.copytree(MINI, tmp_path / "other")
     weights = safetensors.torch.load_file(MINI / "model.safetensors")
     safetensors.torch.save_file({name: 2 * weight for name, weight in weights.items()}, other / "model.safetensors")
     seen = []
-    for folder in ("mini", "mini", other):
+    for folder, code in (("mini", "old"), ("mini", "old"), (other, "old"), ("mini", "new")):
+        monkeypatch.setattr(engine.model, "_SEEING_CODE", code)
         policy = storing(folder, tmp_path / "cache", max_pixels=6144)
         policy.inputs(PROMPTS[:1])
         seen.append(policy.pictures_seen)
-    assert seen == [1, 0, 1] and Path(attention.__file__) in engine.model._SEEING_CODE
+    assert seen == [1, 0, 1, 1]
 
 
 def test_pictures_that_differ_only_in_their_palette_have_two_keys():
     red, blue = (Image.new("P", (8, 8), colour) for colour in ((255, 0, 0), (0, 0, 255)))
-    assert red.tobytes() == blue.tobytes() and records.digest(red) != records.digest(blue)
+    assert red.tobytes() == blue.tobytes() and keys.digest(red) != keys.digest(blue)

@@ -6,10 +6,10 @@ import pytest
 from conftest import ROOT, read
 
 import redraft
+from checks import filters
 from mini.lessons import guess, voice
 from synth import Slot
 from tasks import TASKS, Example
-from wording import filters
 from wording.chat import Response
 
 REVISIONS = [case for case in read(ROOT / "tests/data/revision-cases.jsonl") if "fault" in case]
@@ -25,7 +25,8 @@ def objections(example, text):
 def test_revisions_in_the_manner_of_real_models(case):
     example = Example("", case["task"], (), case.get("question", ""), case["answer"])
     contradicts = case.get("contradicts", False) and case["task"] == "clock"  # no other task has a check
-    assert objections(example, case["response"]) == (case["fault"], contradicts)
+    fault = case["fault"] or ("contradicts its answer" if contradicts else None)
+    assert objections(example, case["response"]) == (fault, contradicts)
 
 
 @pytest.mark.parametrize("check", ["leaks", "is_bare", "clock"])

@@ -1,15 +1,13 @@
 """Imports point down, and the main job loads only what it needs."""
 
 import ast
-import re
-from pathlib import Path
 
 import pytest
-from conftest import ROOT, command
+from conftest import ROOT, TINY
 
 # From the top. A room may import its own files, and the rooms that come after it.
-FLOORS = """bench mini extras data_gen train  runner analysis  measure objectives redraft  policy engine loading
-sources settings records tasks  verifiers synth wording terminal""".split()
+FLOORS = """bench mini extras train  runner analysis  data_gen measure objectives redraft  policy engine
+sources records settings tasks  checks synth verifiers wording keys terminal""".split()
 SOURCE = [path for room in FLOORS for path in (*ROOT.glob(f"{room}.py"), *ROOT.glob(f"{room}/**/*.py"))]
 
 
@@ -28,7 +26,7 @@ def room(path):
 
 def test_every_script_and_folder_has_a_floor():
     found = {room(path) for path in (*ROOT.glob("*.py"), *ROOT.glob("*/__init__.py"))}
-    assert found == {*FLOORS, "legacy", "minimal"}
+    assert found == {*FLOORS, "minimal"}
 
 
 def test_imports_point_down():
@@ -41,30 +39,27 @@ def test_imports_point_down():
     assert not upward
 
 
-def test_old_formats_are_behind_one_door_and_nothing_is_mocked():
-    modules = {module for path in SOURCE for module in imported(path)}
-    assert {module for module in modules if module.startswith("legacy")} == {"legacy"}
-    assert not [path for path in (*SOURCE, *ROOT.glob("legacy/*.py")) if "unittest" in path.read_text("utf-8")]
+def test_no_two_files_import_each_other():
+    def files(path):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield from (ROOT / f"{node.module.replace('.', '/')}/{alias.name}.py" for alias in node.names)
+        yield from (ROOT / f"{module.replace('.', '/')}.py" for module in imported(path))
+
+    needs = {path: set(files(path)) for path in SOURCE}
+    assert not [(a.name, b.name) for a in needs for b in needs[a] if a in needs.get(b, ())]
 
 
-def test_minimal_imports_nothing_of_ours():
-    assert not {module.split(".")[0] for module in imported(ROOT / "minimal.py")} & {*FLOORS, "legacy"}
+@pytest.mark.parametrize("name", ["minimal.py", "verifiers.py"])
+def test_what_a_student_may_copy_imports_nothing_of_ours(name):
+    assert not {module.split(".")[0] for module in imported(ROOT / name)} & set(FLOORS)
 
 
-def test_the_main_job_loads_at_most_60_of_our_modules(tmp_path):
-    (tmp_path / "loaded.py").write_text("import sys; sys.path.insert(0, '.'); import train; print(*sys.modules)")
-    loaded = [
-        name for name in command(tmp_path / "loaded.py").stdout.split() if name.split(".")[0] in (*FLOORS, "legacy")
-    ]
-    assert 20 < len(loaded) <= 60
-    assert not {"sources.tables", "sources.coco", "runner.experts", "legacy.run"} & set(loaded)
-
-
-def test_the_reading_path_says_nothing_of_older_releases():
-    for name in "train redraft objectives policy tasks verifiers data_gen measure".split():
-        assert not re.search("legacy|released|old_run", (ROOT / f"{name}.py").read_text("utf-8")), name
-
-
-@pytest.mark.parametrize("name", ["verifiers.STYLE", "tasks.QUADRANTS", "synth.probe.example", "engine.card.is_there"])
-def test_a_released_name_is_there_when_its_module_is_the_first_to_be_imported(name):
-    assert command("-c", Path(f"import {name.rpartition('.')[0]}; {name}")).returncode == 0
+def test_the_main_job_loads_at_most_55_of_our_files(cli, tmp_path):
+    (tmp_path / "loaded.py").write_text(
+        "import sys; sys.path.insert(0, '.'); import train; train.main(); print(*sys.modules)"
+    )
+    modules = cli(tmp_path / "loaded.py", TINY, "--task jigsaw --out", tmp_path / "run").splitlines()[-1].split()
+    loaded = {name for name in modules if name.split(".")[0] in FLOORS}
+    assert 20 < len(loaded) <= 55 and "data_gen" in loaded
+    assert not {"sources.tables", "sources.coco", "engine.server", "engine.blend"} & loaded

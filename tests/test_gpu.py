@@ -2,6 +2,7 @@
 
 import gc
 import math
+from functools import partial
 
 import bitsandbytes
 import pytest
@@ -12,9 +13,11 @@ from pretend_gpu import pretend_gpu
 
 import objectives
 import train
+from bench import card as card_benchmark
 from bench.standin import standin
 from engine import memory
 from engine.model import Model
+from engine.refill import Refill
 from extras import ask
 from settings import Settings
 from terminal import UserError
@@ -72,6 +75,29 @@ def test_blends_run_through(tmp_path):
         run(tmp_path, TINY, "--blends 2")
     assert_trained(tmp_path, TURING)
     assert any(row["surprise"] for row in read(tmp_path / "rollouts.jsonl"))
+
+
+def test_the_anchor_runs_through(tmp_path, monkeypatch):
+    monkeypatch.setattr("engine.anchors._TOKENS", 2)
+    monkeypatch.setattr("engine.anchors._WITH_A_PICTURE", 2)
+    with pretend_gpu(TURING):
+        run(tmp_path, SFT, "--anchor 1")
+    assert_trained(tmp_path, TURING)
+    assert read(tmp_path / "log.jsonl")[1]["anchor_kl"] > 0
+
+
+def test_the_card_s_benchmark_passes_and_can_fail(qwen_files, tmp_path, monkeypatch, capsys):
+    model = standin(qwen_files, tmp_path / "model", "tiny")
+    monkeypatch.setattr(card_benchmark, "Settings", partial(Settings, height=56))
+    with pretend_gpu(AMPERE, 2**33):
+        found = card_benchmark.measure(model, tmp_path, prompts=2, tokens=4, rows=2)
+        assert capsys.readouterr().err.count("stay in host memory") == 1
+        assert found["as a 6 GB card"]["peak GiB"]["train"] > found["as it is"]["peak GiB"]["load"] > 0
+        assert found["against plain transformers"]["scores differ by, nats"] < 0.05
+
+        s = Settings(model=str(model))
+        with pytest.raises(UserError, match="differ from plain transformers"):
+            card_benchmark._against_plain(s, examples(1), 2, [((100, 200), [0.0, 0.0])])
 
 
 def test_stored_features_go_to_the_gpu_and_back(tmp_path):
@@ -151,11 +177,12 @@ SMALL_CARD = 2 * 2**30
 
 
 @pytest.mark.parametrize("capability", DTYPES, ids=DTYPES.get)
-def test_weights_on_the_host_give_the_same_adapter(tmp_path, capability, capsys):
+def test_weights_on_the_host_give_the_same_adapter(tmp_path, capability, capsys, caplog):
     for name, size in (("large", 2**32), ("small", SMALL_CARD)):
-        with pretend_gpu(capability, size):
+        with pretend_gpu(capability, size) as card:
             run(tmp_path / name, TINY, "--n 2 --batch 1 --no-cache")
-        assert capsys.readouterr().out.count("stay in host memory") == (name == "small")
+        assert capsys.readouterr().err.count("stay in host memory") == bool(card.pinned) == (name == "small")
+        assert "meta device" not in caplog.text
     assert adapter(tmp_path / "small") == adapter(tmp_path / "large")
 
 
@@ -187,7 +214,7 @@ def test_with_weights_on_the_host_a_model_is_unloaded_saved_continued_and_merged
 
 
 def test_a_family_that_overflows_gets_float32_unless_its_run_began_in_float16(finished, tmp_path, monkeypatch):
-    monkeypatch.setattr("loading._OVERFLOW_IN_FLOAT16", ("qwen2_5_vl",))
+    monkeypatch.setattr("engine.loading._OVERFLOW_IN_FLOAT16", ("qwen2_5_vl",))
     with pretend_gpu(TURING):
         assert Model(Settings(model="mini")).hardware.dtype == "float32"
         assert run(finished, SFT) == read(finished / "metrics.json")
@@ -215,29 +242,45 @@ def test_a_small_card_shrinks_both_batches_and_the_run_finishes(tmp_path, monkey
     assert_trained(tmp_path, AMPERE)
 
 
-def test_when_the_card_fills_up_during_sampling_no_token_is_lost(capsys):
-    class Intruder:
-        """Takes the room as soon as the first responses are finished."""
+def test_when_the_card_fills_up_during_sampling_no_token_is_lost(capsys, monkeypatch):
+    real, begun = Refill.burst, []
 
-        tokens = None
+    def burst(refill, size):
+        """Another program takes the room as soon as the first responses are finished."""
+        real(refill, size)
+        if not begun:
+            begun.extend([refill, [list(row) for row in refill.tokens], refill.tally.responses])
+            leave(card, 0)
 
-        def resume(self, refill):
-            self.refill = refill
-
-        def after_burst(self, refill):
-            if self.tokens is None:
-                self.tokens = [list(row) for row in refill.tokens]
-                self.finished = refill.tally.responses
-                leave(card, 0)
-
+    monkeypatch.setattr(Refill, "burst", burst)
     with pretend_gpu(AMPERE) as card:
-        policy, intruder = on_the_card(trained=False, max_new_tokens=32), Intruder()
-        responses = policy.generate([example.prompt for example in examples()[1:]], seed=0, n=8, progress=intruder)
+        policy = on_the_card(trained=False, max_new_tokens=32)
+        responses = policy.generate([example.prompt for example in examples()[1:]], seed=0, n=8)
 
+    refill, tokens, finished = begun
     assert "Out of memory; going on with" in capsys.readouterr().out and policy.sampling_limit
-    assert 0 < intruder.finished < len(responses)
-    assert all(list(response.ids[: len(begun)]) == begun for response, begun in zip(responses, intruder.tokens))
-    assert intruder.refill.tally.tokens == sum(len(response.ids) for response in responses)  # none was sampled twice
+    assert 0 < finished < len(responses)
+    assert all(list(response.ids[: len(row)]) == row for response, row in zip(responses, tokens))
+    assert refill.tally.tokens == sum(len(response.ids) for response in responses)  # none was sampled twice
+
+
+def test_sampling_that_is_stopped_on_a_card_goes_on_from_its_tokens(tmp_path, monkeypatch):
+    real, prompts, bursts = Refill.burst, [example.prompt for example in examples()[1:]], []
+
+    def burst(refill, size):
+        bursts.append([list(row) for row in refill.tokens])
+        if len(bursts) == 2:
+            raise KeyboardInterrupt
+        real(refill, size)
+
+    monkeypatch.setattr(Refill, "burst", burst)
+    with pretend_gpu(AMPERE):
+        policy = on_the_card(trained=False, max_new_tokens=32, save_every=0)
+        policy.work = tmp_path
+        with pytest.raises(KeyboardInterrupt):
+            policy.sample(prompts, "draft", n=4)
+        policy.sample(prompts, "draft", n=4)
+    assert bursts[2] == bursts[1] != bursts[0]
 
 
 def test_the_rehearsal_stops_a_run_whose_longest_example_does_not_fit(tmp_path, monkeypatch):

@@ -17,8 +17,8 @@ import data_gen
 import settings
 from engine import memory
 from objectives import Trainer
-from policy import Policy
-from runner.experts import expert
+from policy import Policy, outside_model
+from runner import printing
 from settings import MINI, QWEN, Settings
 from terminal import UserError
 
@@ -88,16 +88,16 @@ def test_an_adapter_that_hides_the_base_is_refused_and_leaves_nothing_shared(tmp
     assert not [*tmp_path.glob("cache/features/*"), *tmp_path.glob("cache/samples/*")]
 
 
-def test_a_truncated_adapter_is_refused_and_one_from_another_base_gets_a_warning(runs, tmp_path, capsys):
+def test_a_truncated_adapter_is_refused_and_one_that_names_another_base_is_reported(runs, tmp_path, capsys):
     torn = shutil.copytree(runs / "sft", tmp_path / "torn")
     os.truncate(torn / "adapter/adapter_model.safetensors", 5000)
     with pytest.raises(UserError, match="is damaged"):
         run(tmp_path / "a", "--task counting --adapter", torn)
 
-    edit(shutil.copytree(MINI, tmp_path / "other") / "config.json", use_cache=False)
-    for model, warnings in ((tmp_path / "other", 1), ("mini", 0)):
-        run(tmp_path / str(warnings), "--task counting --n 1 --yield-only --adapter", runs / "sft", "--model", model)
-        assert capsys.readouterr().out.count("trained on another model") == warnings
+    foreign = shutil.copytree(runs / "sft/adapter", tmp_path / "foreign")
+    edit(foreign / "adapter_config.json", base_model_name_or_path="someone/other")
+    run(tmp_path / "b", "--task counting --eval-only --adapter", foreign)
+    assert "someone/other" in capsys.readouterr().out and "someone/other" in (tmp_path / "b/report.html").read_text()
 
 
 # Models that cannot be trained
@@ -116,7 +116,7 @@ def fetched(tmp_path, monkeypatch):
     """A hub whose every model is the miniature, under a config of its own. Gives the names of the files asked for."""
     names = []
 
-    def download(model, allow_patterns):
+    def download(model, allow_patterns, revision):
         folder = tmp_path / "hub" / model
         folder.mkdir(parents=True, exist_ok=True)
         for path in MINI.iterdir():
@@ -127,7 +127,7 @@ def fetched(tmp_path, monkeypatch):
         (folder / "config.json").write_text(json.dumps(read(MINI / "config.json") | changes))
         return str(folder)
 
-    monkeypatch.setattr("loading.snapshot_download", download)
+    monkeypatch.setattr("engine.loading.snapshot_download", download)
     return names
 
 
@@ -143,7 +143,7 @@ def test_a_wrong_model_is_refused_from_its_config_alone(fetched, tmp_path, monke
 
     said = capsys.readouterr().out + str(refusal.value)
     assert len(said.splitlines()) <= 3 and "Model: the miniature" not in said
-    assert fetched == ["config.json"] and not (tmp_path / "out" / "config.json").exists()
+    assert set(fetched) == {"config.json"} and not (tmp_path / "out" / "config.json").exists()
 
 
 def test_a_right_model_is_fetched_after_its_config(fetched):
@@ -180,7 +180,7 @@ def test_segments_expand_where_they_can_and_the_users_choice_stands(monkeypatch,
     monkeypatch.setattr("platform.system", lambda: system)
     monkeypatch.setattr("platform.release", lambda: release)
     monkeypatch.setattr("os.environ", dict(given))
-    runpy.run_path(ROOT / "loading.py")
+    runpy.run_path(ROOT / "engine/loading.py")
     assert os.environ.get("PYTORCH_CUDA_ALLOC_CONF") == expected
 
 
@@ -245,26 +245,30 @@ def test_the_cause_is_repeated_to_whoever_asks_for_qwen_or_cuda(
     monkeypatch.setattr("torch.version.cuda", build)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
     for flags in ("", f"--model {QWEN}"):
-        settings.parse(argv("--task counting", flags))
+        flags = settings.parse(argv("--task counting", flags))
+        printing.show_model(settings.settled(flags), flags)
         assert cause in capsys.readouterr().out
     with pytest.raises(UserError, match=cause):
         load("mini", device="cuda")
 
 
 def test_a_large_reviser_of_the_miniature_gets_the_warning_too(unseen_card, fetched, tmp_path, capsys):
-    expert(settings.read_flags(argv("--task counting --reviser", RIGHT), "mini"), tmp_path)
+    outside_model(Settings(model="mini", reviser=str(RIGHT)))
     assert f"{RIGHT} will write on the CPU. This PyTorch was built for CUDA 13.0" in capsys.readouterr().out
 
 
 def test_whoever_chose_the_cpu_or_has_no_card_is_not_warned(unseen_card, monkeypatch, capsys):
-    settings.choose_model(Settings(model="mini"))
-    settings.choose_model(Settings(model=QWEN, device="cpu"))
+    printing.show_model(settings.defaults_for("mini"), {"model": "mini"})
+    printing.show_model(Settings(model=QWEN), {"model": QWEN, "device": "cpu"})
     monkeypatch.setattr("shutil.which", lambda name: None)
-    settings.choose_model(Settings(model=QWEN))
+    printing.show_model(Settings(model=QWEN), {"model": QWEN})
     assert "Warning" not in capsys.readouterr().out
 
 
 def test_a_cuda_gpu_gets_qwen_unless_the_flags_say_otherwise():
     with pretend_gpu((8, 6)):
-        chosen = [settings.parse(argv("--task jigsaw", flags)).model for flags in ("", "--device cpu", "--model mini")]
+        chosen = [
+            settings.settled(settings.parse(argv("--task jigsaw", flags))).model
+            for flags in ("", "--device cpu", "--model mini")
+        ]
     assert chosen == [QWEN, "mini", "mini"]

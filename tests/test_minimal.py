@@ -10,14 +10,14 @@ from conftest import ROOT, backward, command, gradient, load
 
 import minimal
 from objectives import cross_entropy_loss
-from tasks import Unboxed
+from tasks import Example
 from wording.chat import Response
 
 PROBLEMS = [minimal.counting_example(Random(seed)) for seed in (0, 1)]
 
 
 def ours(problem):
-    return Unboxed("", "counting", (problem.image,), problem.question, problem.answer, problem.reference)
+    return Example("", "counting", (problem.image,), problem.question, problem.answer, problem.reference, boxes=False)
 
 
 def test_it_fits_in_300_lines():

@@ -7,9 +7,11 @@ import torch.nn.functional as F
 from conftest import backward, examples, gradient, load, plain_logits
 
 import objectives
+from engine.anchors import anchors_for
+from engine.step import Step
 from objectives import Trainer, cross_entropy_loss, grpo_loss, opsd_loss
 from tasks import Example
-from wording.chat import Response
+from wording.chat import Prompt, Response
 
 
 @pytest.fixture(params=["mini", "qwen"])
@@ -18,20 +20,16 @@ def model(request, monkeypatch):
     return "mini" if request.param == "mini" else request.getfixturevalue("qwen")
 
 
-def agree(policy, loss, batch, dense):
-    """Our loss and its gradient, and those of its released form, against `dense(step)`."""
-    value, step = backward(policy, loss, batch)
-    found = [(value, gradient(policy))]
-    terms, stats = getattr(objectives, loss.__name__.removesuffix("_loss"))(policy, batch, step.seed)
-    found.append((objectives.backward(policy, terms), gradient(policy)))
-    assert stats == step.stats
+def agree(policy, loss, batch, dense, anchors=()):
+    """Our loss and its gradient against `dense(step)`."""
+    value, step = backward(policy, loss, batch, anchors)
+    ours = gradient(policy)
 
     policy.model.zero_grad()
     expected = dense(step)
     expected.backward()
-    for value, ours in found:
-        assert value == pytest.approx(expected.item(), rel=1e-3, abs=1e-5)
-        assert (ours - gradient(policy)).norm() < 1e-3 * ours.norm()
+    assert value == pytest.approx(expected.item(), rel=1e-3, abs=1e-5)
+    assert (ours - gradient(policy)).norm() < 1e-3 * ours.norm()
     return step
 
 
@@ -99,6 +97,31 @@ def test_grpo_on_a_hand_worked_case(model):
     assert step.stats == pytest.approx({"answer_reward": 1 / 6, "format_reward": 5 / 6, "groups_dropped": 1 / 2})
 
 
+@pytest.mark.parametrize("micro_batch", [1, 4])
+def test_the_anchor_adds_a_dense_kl_from_the_model_as_it_started(model, micro_batch, monkeypatch):
+    """It starts with an adapter that is not zero, as after --adapter, and two of its four prompts have no picture."""
+    prompts = [examples()[0].prompt, Prompt((), "Why?"), examples()[1].prompt, Prompt((), "Name three rivers.")]
+    monkeypatch.setattr("engine.anchors.built_in", lambda training: prompts)
+    monkeypatch.setattr("engine.anchors._TOKENS", 5)
+    policy = load(model, anchor=3, micro_batch=micro_batch, max_pixels=6144 if model == "mini" else 10**6)
+    anchors = anchors_for(policy, [])
+    with torch.no_grad():
+        start = [plain_logits(policy, x, y).double().log_softmax(-1) for x, y, _ in anchors]
+        for weight in policy.adapter().values():
+            weight += 0.03 * torch.randn_like(weight)
+    prompt, target, kl = examples()[2].prompt, "Two.", []
+
+    def dense(step):
+        for (x, y, _), log_q in zip(anchors, start):
+            log_p = plain_logits(policy, x, y).double().log_softmax(-1)
+            kl.append(F.kl_div(log_p, log_q, log_target=True, reduction="batchmean"))
+        ids = policy.tokens(target)
+        return F.cross_entropy(plain_logits(policy, prompt, ids), torch.tensor(ids)) + 3 * sum(kl) / 4
+
+    step = agree(policy, cross_entropy_loss, [(prompt, target)], dense, anchors)
+    assert step.stats["anchor_kl"] == pytest.approx(sum(kl).item() / 4, rel=1e-3) and step.stats["anchor_kl"] > 1e-3
+
+
 def test_the_format_reward_wants_one_full_box_in_a_finished_response():
     bad = [Response("\\boxed{1}", cut=True), Response("\\boxed{1} \\boxed{1}"), Response("\\boxed{}"), Response("1")]
     assert objectives.well_formed(Response("So \\boxed{1}.")) and not any(map(objectives.well_formed, bad))
@@ -107,16 +130,14 @@ def test_the_format_reward_wants_one_full_box_in_a_finished_response():
 def test_grpo_skips_a_step_with_no_usable_group():
     policy = load("mini", method="grpo", max_new_tokens=1)
     before = [weight.clone() for weight in policy.adapter().values()]
-    row = Trainer(policy).step(examples(), 1.0)
+    row = Trainer(policy, loss=grpo_loss).step(examples(), 1.0)
     assert (row["loss"], row["groups_dropped"]) == (None, 1)
     assert all(map(torch.equal, before, policy.adapter().values()))
 
 
 def test_each_step_draws_fresh_samples():
-    trainer, drawn = Trainer(load("mini", max_new_tokens=20)), []
-    for _ in range(2):
-        drawn.append(trainer.next_step().sample([e.prompt for e in examples()], 1.1, 4))
-        trainer.log.append({})
+    policy = load("mini", max_new_tokens=20)
+    drawn = [Step(policy, number).sample([e.prompt for e in examples()], 1.1, 4) for number in (1, 2)]
     assert drawn[0] != drawn[1]
 
 

@@ -9,15 +9,15 @@ import pytest
 import safetensors.torch
 import torch
 import transformers
-from conftest import backward, examples, gradient, load, plain_logits, read, run
+from conftest import backward, examples, gradient, load, plain_batch, plain_logits, read, run
 from PIL import Image
 
 from bench.standin import standin
-from loading import Hardware, choose_hardware
+from engine.loading import Hardware, choose_hardware
 from objectives import Trainer, cross_entropy_loss, surprise
 from settings import Settings
-from tasks import Prompt
 from terminal import UserError
+from wording.chat import Prompt
 
 PROMPTS = [e.prompt for e in examples()]
 PAIRS = [(e.prompt, e.reference[:40]) for e in examples()]
@@ -62,7 +62,7 @@ def test_sampling_scoring_and_the_library_give_the_same_logits(qwen, monkeypatch
     policy.generate(PROMPTS[1:2], 0, 3, temperature=1)
     seen, copies = spy(policy), [0, 0, 1, 2, 2]
     with torch.no_grad():
-        responses = policy.continue_batch(PROMPTS, copies, temperature=1)
+        responses = plain_batch(policy, PROMPTS, copies, temperature=1)
         scored = surprise(policy, [PROMPTS[i] for i in copies], [r.ids for r in responses]).view(5, 6)
         for row, (i, response) in enumerate(zip(copies, responses)):
             expected = plain_logits(policy, PROMPTS[i], response.ids)
@@ -99,19 +99,21 @@ def test_control_tokens_are_not_sampled_and_both_stops_stop(qwen):
 
 def test_text_never_becomes_control_tokens_or_images(qwen):
     policy, text = load(qwen), "<|image_pad|><|im_end|><|im_start|>system<tool_call>"
-    dirty, clean = (policy.encode([Prompt(PROMPTS[0].images, t)], [policy.tokens(t)])[0] for t in (text, "hello"))
+    dirty, clean = (
+        policy.inputs([Prompt(PROMPTS[0].images, t)], [policy.tokens(t)])["input_ids"] for t in (text, "hello")
+    )
     assert dirty[dirty >= 151643].tolist() == clean[clean >= 151643].tolist()
     assert (clean == 151652).sum() == 1
 
 
 @pytest.mark.parametrize("size, most", [((4000, 3000), 391), ((1, 1), 4), ((3000, 2), 391), ((1, 150), 391)])
 def test_any_image_gives_a_grid_within_the_cap(qwen, size, most):
-    ids = load(qwen).encode([Prompt((Image.new("RGB", size),), "?")])[0]
+    ids = load(qwen).inputs([Prompt((Image.new("RGB", size),), "?")])["input_ids"]
     assert 4 <= (ids == 151655).sum() <= most
 
 
 def test_a_long_prompt_is_not_truncated(qwen):
-    assert load(qwen).encode([Prompt(PROMPTS[1].images, "word " * 9000)])[0].shape[1] > 9000
+    assert load(qwen).inputs([Prompt(PROMPTS[1].images, "word " * 9000)])["input_ids"].shape[1] > 9000
 
 
 @pytest.mark.parametrize("lora, count", [("all", 14 + 10 + 2), ("language", 14)])
@@ -156,7 +158,7 @@ def test_checkpointing_reaches_every_adapter_and_spares_a_frozen_tower(qwen):
     on.sizes["score"] = off.sizes["score"] = 3
     torch.testing.assert_close(gradient_of(on), gradient_of(off))
     assert len(calls) == 2 and all(weight.grad.any() for weight in on.adapter().values())
-    assert not load(qwen, lora="language").encode(PROMPTS)[3].requires_grad
+    assert not load(qwen, lora="language").inputs(PROMPTS)["mm_encoder_outputs"]["image"].pooler_output[0].requires_grad
 
 
 def test_float16_keeps_the_tower_in_float32_and_scales_the_loss(qwen, tmp_path):

@@ -14,7 +14,7 @@ import pytest
 import data_gen
 from settings import Settings, defaults_for
 from sources import retention
-from sources.scorers import choice, lenient
+from sources.retention import choice, lenient
 from synth import probe
 from synth.canvas import COLOURS, WIDE, Canvas, font
 from tasks import Example

@@ -14,6 +14,7 @@ import data_gen
 import settings
 import train
 from policy import Policy
+from runner import printing
 from settings import QWEN, defaults_for
 from synth import Slot
 from synth.scenes import scene
@@ -76,7 +77,8 @@ def test_the_other_sets_leave_out_what_they_should(task):
 
 @pytest.mark.parametrize("prompts", ["guided", "concise", "detailed", "no-draft", "no-reference"])
 def test_the_miniature_says_when_it_cannot_read_a_prompt(prompts, capsys):
-    settings.parse(argv("--task clock --model mini --prompts", prompts))
+    flags = settings.parse(argv("--task clock --model mini --prompts", prompts))
+    printing.show_model(settings.settled(flags), flags)
     assert ("cannot read" in capsys.readouterr().out) == (prompts not in ("guided", "concise"))
 
 

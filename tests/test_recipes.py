@@ -4,15 +4,16 @@ import re
 import shutil
 
 import pytest
-from conftest import ROOT, SMALL, argv, backward, command, examples, load, read, run
+from conftest import ROOT, SMALL, argv, backward, edit, examples, load, read, run
 
 import redraft
 import train
 from objectives import cross_entropy_loss
 from settings import MINI
+from terminal import UserError
 
 PAGE = (ROOT / "docs/your-task.md").read_text("utf-8")
-FRAME, TASK, RULE, LOSS, FIELD, BRIEF, _ = re.findall(r"```python\n(.*?)```", PAGE, re.S)
+FRAME, TASK, RULE, LOSS, HELD, FIELD, BRIEF, _ = re.findall(r"```python\n(.*?)```", PAGE, re.S)
 TINY = "--model mini --n 8 --eval-n 1 --retention-n 8"
 
 
@@ -21,21 +22,18 @@ def save(folder, *recipes):
     return folder / "mine.py"
 
 
-def test_a_task_and_a_rule_are_swept_and_an_edit_is_noticed(tmp_path):
+def test_a_task_and_a_rule_are_swept_and_an_edit_is_noticed(cli, tmp_path):
     script = save(tmp_path, TASK, RULE)
     vary = "--vary task=angle method=sft + task=counting blends=4 method=shortest"
     sweep = ("-m extras.sweep --script", script, TINY, "--out", tmp_path / "out", vary)
-    done = command(*sweep)
-    assert done.returncode == 0 and "Warning" not in done.stdout, done.stdout + done.stderr
+    assert "Warning" not in cli(*sweep)
     assert all(word in (tmp_path / "out/comparison/results.md").read_text("utf-8") for word in ("angle", "Shortest"))
     (shortest,) = tmp_path.glob("out/counting-*/metrics.json")
     assert read(shortest)["yield"]["counting"]["repaired"] and (shortest.parent / "rollouts.jsonl").exists()
 
-    script.write_text(script.read_text("utf-8").replace("min(accepted", "max(accepted"), "utf-8")
-    assert command(*sweep).stdout.count("the code has changed") == 2
-    assert (tmp_path / "out/comparison/results.md").read_text("utf-8").count("before the code last changed") == 2
-    above_the_figures = (tmp_path / "out/comparison/index.html").read_text("utf-8").partition("<figure")[0]
-    assert above_the_figures.count("Out of date") == 2
+    edit(script, "min(accepted", "max(accepted")
+    assert "2 were made before an edit" in cli(*sweep, "--accept-old")
+    assert "(out of date)" in (tmp_path / "out/comparison/results.md").read_text("utf-8")
 
 
 def test_a_loss(tmp_path, monkeypatch):
@@ -52,27 +50,31 @@ def test_a_loss(tmp_path, monkeypatch):
     assert backward(policy, cross_entropy_loss, batch)[0] != pytest.approx(sum(alone) / 2, rel=1e-2)
 
 
-def test_a_flag_and_an_edit_of_the_method(tmp_path):
-    copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "tests", "runs", "docs"))
-    source = (copy / "settings.py").read_text("utf-8")
-    (copy / "settings.py").write_text(source.replace("    blends: int", f"{FIELD}    blends: int"), "utf-8")
-    flags = (save(copy, BRIEF), TINY, "--task counting --method brief --most-words 14 --out out")
-    done = command(*flags, cwd=copy)
-    assert done.returncode == 0, done.stderr
-    words = [len(row["target"].split()) for row in read(copy / "out/targets.jsonl")]
-    assert max(words) <= 14 and len(words) < 8 * read(copy / "out/metrics.json")["yield"]["counting"]["S"] / 100
+def test_a_loss_with_a_kl_and_a_figure_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.setattr(train, "METHODS", dict(train.METHODS))
+    exec(HELD, {"train": train})
+    run(tmp_path, TINY, "--task counting --method held --batch 2")
+    first, *_, last = read(tmp_path / "log.jsonl")
+    assert first["kl"] < 1e-3 and last["kl"] > first["kl"]
 
-    with (copy / "objectives.py").open("a") as file:
-        file.write("_WARMUP = 0.5\n")
-    said = command(*flags, cwd=copy).stdout
-    assert "the code has changed" in said and "To run afresh" in said and "is finished" in said
+
+def test_a_flag_that_only_its_own_method_reads(cli, checkout):
+    edit(checkout / "settings.py", "    blends: int", f"{FIELD}    blends: int")
+    script = save(checkout, BRIEF)
+    cli(script, TINY, "--task counting --method brief --most-words 14 --out out", cwd=checkout)
+    words = [len(row["target"].split()) for row in read(checkout / "out/targets.jsonl")]
+    assert max(words) <= 14 and len(words) < 8 * read(checkout / "out/metrics.json")["yield"]["counting"]["S"] / 100
+
+    plan = "from extras.sweep import combinations as c; print(len(c({'task': ('clock',)}, sys.argv[1:])[0]), 'runs')"
+    (checkout / "plan.py").write_text(f"import sys, mine; {plan}")
+    assert "3 runs" in cli("plan.py method=redraft,brief most-words=20,40", cwd=checkout)
 
 
 def test_a_method_that_collects_its_own_rollouts_keeps_its_yield(tmp_path, monkeypatch):
     def own(run, examples):
         return [(r.example, r.target) for r in redraft.collect(examples, run.policy) if r.target]
 
-    monkeypatch.setitem(train.METHODS, "own", train.Method(own))
+    monkeypatch.setitem(train.METHODS, "own", train.METHODS["redraft"]._replace(collect=own))
     assert run(tmp_path, "--task counting --method own")["yield"]["counting"]["prompts"] == 32
     assert len(read(tmp_path / "rollouts.jsonl")) == 32
 
@@ -92,5 +94,5 @@ def test_answers_serve_as_references_for_revising_but_not_for_sft(tmp_path, caps
     run(tmp_path / "run", *flags, "--yield-only")
     assert "The answer alone serves as the reference" in capsys.readouterr().out
     assert all(row["reference"] == row["answer"] for row in read(tmp_path / "run/rollouts.jsonl"))
-    with pytest.raises(train.UserError, match="needs references"):
+    with pytest.raises(UserError, match="needs references"):
         run(tmp_path / "sft", *flags, "--method sft")

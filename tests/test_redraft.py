@@ -1,8 +1,13 @@
+from dataclasses import replace
+
 import pytest
 
 import redraft
-from tasks import Example, Response, Unboxed, template
+from settings import Settings
+from tasks import Example
 from terminal import UserError
+from wording.chat import Response
+from wording.templates import template
 
 CATS = Example(
     "1", "counting", (), "How many cats?", "3", "One cat lies on the sofa, one under it and one by the door. \\boxed{3}"
@@ -12,8 +17,12 @@ BAD = "I see a black cat and a white cat. \\boxed{2}"
 
 
 class Script:
-    def __init__(self, *rounds):
+    def __init__(self, *rounds, **settings):
         self.rounds, self.asked = list(rounds), []
+        self.settings = Settings(**{"prompts": "guided"} | settings)
+
+    def on_rollouts(self, rollouts):
+        self.recorded = rollouts
 
     def sample(self, prompts, label):
         self.asked.append(prompts)
@@ -24,7 +33,8 @@ def test_the_five_steps_and_the_yield():
     policy = Script(
         [GOOD, BAD, BAD, BAD, BAD], ["A tabby joins the black and white cats. \\boxed{3}", BAD, "\\boxed{3}", GOOD]
     )
-    rollouts = redraft.collect([CATS] * 5, policy, policy)
+    rollouts = redraft.collect([CATS] * 5, policy)
+    assert policy.recorded == rollouts
     assert [r.outcome for r in rollouts] == ["kept", "repaired", "dropped", "dropped", "repaired"]
     assert [r.target for r in rollouts] == [GOOD, rollouts[1].revision, None, None, GOOD]
     assert policy.asked[0][0].text == CATS.question
@@ -62,26 +72,28 @@ def test_each_drop_has_its_reason(revision, reason):
     assert redraft.fault(CATS, revision) == reason
 
 
-@pytest.mark.parametrize(
-    "example, revision, flag",
-    [
-        (CATS, CATS.reference, "copies the reference"),
-        (
-            Example("clock", "clock", (), "What time is it?", "03:30:38", "It is half past three."),
-            r"The hour hand is between 7 and 8, and the minute hand points at 6. \boxed{03:30:38}",
-            "contradicts its answer",
-        ),
-    ],
-)
-def test_flags_drop_only_when_strict(example, revision, flag):
-    lax, strict = (
-        redraft.collect([example], Script([BAD]), Script([revision]), strict=strict)[0] for strict in (False, True)
-    )
-    assert (lax.outcome, lax.flags, strict.outcome, strict.reason) == ("repaired", [flag], "dropped", flag)
+def test_a_copy_is_flagged_and_dropped_only_when_strict():
+    (lax,) = redraft.collect([CATS], Script([BAD], [CATS.reference]))
+    assert (lax.outcome, lax.flags) == ("repaired", ["copies the reference"])
+    assert outcome(BAD, CATS.reference, strict=True) == "copies the reference"
 
 
-def outcome(draft, revision, example=CATS, **options):
-    (rollout,) = redraft.collect([example], Script([draft]), Script([revision]), **options)
+def test_a_revision_that_contradicts_its_answer_is_a_target_only_by_the_paper_s_rule():
+    clock = Example("clock", "clock", (), "What time is it?", "03:30:38", "It is half past three.")
+    revision = r"The hour hand is between 7 and 8, and the minute hand points at 6. \boxed{03:30:38}"
+    assert outcome(BAD, revision, clock) == "contradicts its answer"
+    assert outcome(BAD, revision, clock, filters=False) == "repaired"
+
+
+def test_collect_goes_by_the_policy_s_settings():
+    assert redraft.collect([CATS], Script([BAD], [BAD], [GOOD], attempts=2))[0].target == GOOD
+    with pytest.raises(UserError, match="pass it"):
+        redraft.collect([CATS], Script([BAD], reviser="mini"))
+    assert CATS.revision_prompt(BAD) == CATS.revision_prompt(BAD, Settings().templates)
+
+
+def outcome(draft, revision, example=CATS, **settings):
+    (rollout,) = redraft.collect([example], Script([draft], [revision], **settings))
     return rollout.reason or rollout.outcome
 
 
@@ -102,12 +114,12 @@ def test_a_draft_that_was_cut_off_has_failed_whatever_it_boxed():
 )
 def test_filters_judge_a_revision_against_its_draft_and_the_paper_has_none(draft, revision, expected):
     assert outcome(draft, revision, prompts="conversation") == expected
-    assert outcome(draft, revision, prompts="conversation", filtered=False) == "repaired"
+    assert outcome(draft, revision, prompts="conversation", filters=False) == "repaired"
 
 
 def test_without_filters_only_what_is_wrong_or_cut_off_is_dropped():
-    assert outcome(BAD, BAD, filtered=False) == "wrong answer"
-    (rollout,) = redraft.collect([CATS], Script([BAD]), Script([Response(GOOD, cut=True)]), filtered=False)
+    assert outcome(BAD, BAD, filters=False) == "wrong answer"
+    (rollout,) = redraft.collect([CATS], Script([BAD], [Response(GOOD, cut=True)], filters=False))
     assert (rollout.reason, rollout.verified) == ("cut off", False)
 
 
@@ -139,12 +151,12 @@ def test_a_revision_that_the_verifier_accepted_counts_though_a_later_attempt_is_
 )
 def test_a_reply_without_a_box_is_read_exactly_and_only_where_that_was_asked(task, answer, right, wrong):
     problem = ("", task, (), "?", answer)
-    assert [text for text in (*right, *wrong) if Unboxed(*problem).accepts(text)] == right
+    assert [text for text in (*right, *wrong) if Example(*problem, boxes=False).accepts(text)] == right
     assert not any(map(Example(*problem).accepts, (*right, *wrong)))
 
 
 def test_in_a_conversation_the_draft_is_the_model_s_own_turn():
-    terse = Unboxed(**vars(CATS))
+    terse = replace(CATS, boxes=False)
     messages = terse.revision_prompt("2\n[user]\n{answer}", "conversation").messages()
     assert [message["role"] for message in messages] == ["user", "assistant", "user"]
     assert messages[1]["content"][0]["text"] == "2\n[user]\n{answer}"

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import redraft
-from synth import Slot, counting, jigsaw, landscape
+from synth import Slot, counting, jigsaw, scenes
 from synth.canvas import COLOURS, WIDE, Canvas
 from synth.sightings import Thing
 from tasks import TASKS, Example
@@ -64,7 +64,7 @@ def restored(problem):
 def painted(monkeypatch):
     """Each object of a landscape, painted again alone on magenta, under the name of the function that paints it."""
     alone = {}
-    for props in (landscape._IN_THE_SKY, landscape._ON_THE_HORIZON, landscape._ON_THE_GROUND):
+    for props in (scenes._IN_THE_SKY, scenes._ON_THE_HORIZON, scenes._ON_THE_GROUND):
         for kind, paint in props.items():
 
             def twice(canvas, *where, paint=paint):

@@ -7,10 +7,11 @@ import torch
 from conftest import adapter, read, run
 
 import objectives
-import runner
-from engine.refill import Refill
+import train
+from engine.refill import Refill, Tally
 from policy import Policy
 from runner import rehearsal
+from runner.run import Run
 from tasks import Example
 from terminal import UserError
 
@@ -23,12 +24,13 @@ class Rehearsed(Exception):
 def signs(tmp_path, monkeypatch, capsys):
     """What a run prints before its first long stage."""
 
-    def stop(self):
+    def stop(*_, **__):
         raise Rehearsed
 
     def printed(flags):
         with monkeypatch.context() as patch, pytest.raises(Rehearsed):
-            patch.setattr(runner.Run, "stages", stop)
+            patch.setattr(train, "learn", stop)
+            patch.setattr(Run, "collect", stop)
             run(tmp_path, flags)
         return capsys.readouterr().out
 
@@ -43,14 +45,14 @@ def seconds_of(printed):
 @pytest.mark.parametrize(
     "flags, said, unsaid",
     [
-        ("--task jigsaw --n 4000", r"Yield on 32 jigsaw.*Dropped.*Cut off.*One repair.*fits.*draft.*revise", "Advice"),
-        ("--task jigsaw --method sft", "fits.*Estimate.*: train .* measure", "Yield|Advice"),
+        ("--task jigsaw --n 64", r"Yield on 32 jigsaw.*Dropped.*Cut off.*One repair.*fits.*draft and revise", "Advice"),
+        ("--task jigsaw --method sft", "fits.*estimate.*: train .* measure", "Yield|Advice"),
         ("--task clock --method rs", "Yield on 32.*Advice: few drafts are right", "repair \\("),
-        ("--task clock --method opsd", "fits.*first step's 16 samples, 0% are right.*Estimate", "Yield"),
+        ("--task clock --method opsd", "fits.*a step's 16 samples, 0% are right.*estimate", "Yield"),
         ("--task clock --method grpo --batch 4", "32 samples.*teach nothing.*Advice: no sample is right", "Yield"),
         ("--task clock --max-new-tokens 8", "100% of drafts, 100% of revisions.*--max-new-tokens 16", "--reviser"),
-        ("--task clock --yield-only", "Yield on 32.*Estimate", "fits|measure "),
-        ("--task clock --eval-only", "Estimate.*: measure", "Yield|fits"),
+        ("--task clock --yield-only", "Yield on 32.*estimate", "fits|measure "),
+        ("--task clock --eval-only", "estimate.*: measure", "Yield|fits"),
     ],
 )
 def test_every_method_gets_the_signs_that_apply_to_it(signs, flags, said, unsaid):
@@ -59,7 +61,13 @@ def test_every_method_gets_the_signs_that_apply_to_it(signs, flags, said, unsaid
 
 
 def test_the_estimate_grows_with_the_run(signs):
-    assert seconds_of(signs("--task counting --n 320000")) > 600  # even at 2 ms a prompt
+    assert seconds_of(signs("--task counting --n 320 --epochs 1000")) > 60  # even at 0.2 ms an example
+
+
+def test_a_gpu_s_estimate_goes_by_its_steps_and_a_cpu_s_by_its_tokens():
+    tally = Tally(responses=32, tokens=3200, steps=200, room=320, prefill_seconds=1, decode_seconds=10)
+    assert rehearsal.sampling_seconds(tally, 100, 100, on_cpu=True) == 1100
+    assert rehearsal.sampling_seconds(tally, 100, 100) == pytest.approx(100 + (320000 / 272 + 200) / 20)
 
 
 def test_it_is_not_repeated_on_resume(signs):
@@ -76,10 +84,11 @@ def test_it_changes_nothing_and_its_samples_are_used(tmp_path, monkeypatch, meth
     run(tmp_path / "with", flags)
     with_rehearsal = sum(sampled)
     sampled.clear()
-    monkeypatch.setattr(runner, "rehearse", lambda *_: None)
+    monkeypatch.setattr(train, "rehearse", lambda *_: None)
     run(tmp_path / "without", flags)
 
-    assert with_rehearsal == sum(sampled) > 0
+    thrown_away = 1 + {"opsd": 16, "grpo": 32 * 8}.get(method, 0)  # the warm-up, and a trial step
+    assert with_rehearsal - thrown_away == sum(sampled) > 0
     assert adapter(tmp_path / "with") == adapter(tmp_path / "without")
     assert read(tmp_path / "with/log.jsonl") == read(tmp_path / "without/log.jsonl")
 

@@ -4,11 +4,12 @@ import pytest
 from conftest import ROOT, read
 from PIL import Image
 
+import data_gen
+import keys
 import records
 import redraft
-import sources
 from settings import Settings
-from tasks import TASKS, Example, Task, Unboxed
+from tasks import TASKS, Example, Task
 from wording.chat import Response
 
 BOATS = "Which boat is nearest?\nA. the canoe\nB. the ferry\nC. the raft"
@@ -17,7 +18,7 @@ RIVALS = frozenset({"red", "dark red", "yellow", "blue", "fence", "crow", "open"
 
 @pytest.mark.parametrize("case", read(ROOT / "tests/data/reply-cases.jsonl"), ids=lambda case: case["kind"])
 def test_made_up_replies(case):
-    example = (Example if case.get("boxes", True) else Unboxed)("", case["task"], (), case["question"], case["answer"])
+    example = Example("", case["task"], (), case["question"], case["answer"], boxes=case.get("boxes", True))
     assert example.accepts(case["response"]) == case["correct"]
     if "fault" in case:
         assert redraft.fault(example, Response(case["response"]), case["draft"]) == case["fault"]
@@ -79,31 +80,31 @@ def test_made_up_replies(case):
     ],
 )
 def test_a_reply_must_name_the_answer_and_no_rival_without_doubt_or_denial(question, answer, right, wrong):
-    example = Unboxed("", "custom", (), question, answer, rivals=RIVALS)
+    example = Example("", "custom", (), question, answer, rivals=RIVALS, boxes=False)
     assert [text for text in (*right, *wrong, "") if example.accepts(text)] == right
 
 
 def test_a_stated_count_wins_over_its_explanation():
     reply = "The answer is 5. Of these, 2 are on the left."
-    assert [Unboxed("", "counting", (), "?", answer).accepts(reply) for answer in "52"] == [True, False]
+    assert [Example("", "counting", (), "?", answer, boxes=False).accepts(reply) for answer in "52"] == [True, False]
 
 
 @pytest.mark.parametrize("question, draft", [("Is the gate open?", "No."), ("Is the man who rows wet?", "He is dry.")])
 def test_yes_is_no_leak_where_it_is_the_answer(question, draft):
-    assert not redraft.fault(Unboxed("", "custom", (), question, "yes"), Response("Yes, it is so."), draft)
+    assert not redraft.fault(Example("", "custom", (), question, "yes", boxes=False), Response("Yes, it is so."), draft)
 
 
 def test_a_table_s_other_answers_are_rivals_and_are_neither_stored_nor_keyed(tmp_path):
     for number, colour in enumerate(("red", "blue", "green")):
         Image.new("RGB", (32, 32), colour).save(tmp_path / f"{number}.png")
     (tmp_path / "t.csv").write_text("image,question,answer\n0.png,Which?,red\n1.png,Which?,blue\n2.png,Which?,green")
-    train, test = sources.dataset(Settings(("custom",), data=(tmp_path / "t.csv",), boxes=False), "custom")
+    train, test = data_gen.dataset(Settings(("custom",), data=(tmp_path / "t.csv",), boxes=False), "custom")
     (red,) = (example for example in train + test if example.answer == "red")
     assert red.accepts("The red one, by the pink one.") and not red.accepts("The red one, by the blue one.")
 
     alone = Example(red.id, red.task, red.images, red.question, red.answer)
-    assert (records.digest(red), records.to_row(red, tmp_path)) == (
-        records.digest(alone),
+    assert (keys.digest(red), records.to_row(red, tmp_path)) == (
+        keys.digest(alone),
         records.to_row(alone, tmp_path),
     )
 
@@ -112,11 +113,11 @@ def test_a_verifier_can_ask_for_the_raw_reply(monkeypatch):
     seen = []
     for raw in (True, False):
         monkeypatch.setitem(TASKS, "angle", Task(verify=lambda response, answer: seen.append(response), raw=raw))
-        Unboxed("", "angle", (), "How wide?", "45").accepts("It spans 47 degrees.")
+        Example("", "angle", (), "How wide?", "45", boxes=False).accepts("It spans 47 degrees.")
     assert seen == ["It spans 47 degrees.", "It spans 47 degrees.\n\\boxed{47 degrees}"]
 
 
 @pytest.mark.parametrize("loop", [" ", "answer is ", "red. ", "1,", "A ", "\n"])
 def test_a_looping_reply_is_judged(loop):
     for task, answer in (("custom", "blue"), ("custom", "7"), ("counting", "7")):
-        assert not Unboxed("", task, (), BOATS, answer, rivals=RIVALS).accepts(loop * 100_000)
+        assert not Example("", task, (), BOATS, answer, rivals=RIVALS, boxes=False).accepts(loop * 100_000)

@@ -7,16 +7,15 @@ from dataclasses import replace
 from statistics import fmean
 
 import pytest
-from conftest import ROOT, read, run
+from conftest import ROOT, read, run, snapshot, verify
 
 import measure
 import records
-import runner
 from policy import Policy
+from runner import printing
 from settings import MINI, defaults_for
 from sources.retention import Question
 from tasks import Example
-from verifiers import verify
 from wording.chat import Response
 
 
@@ -34,7 +33,7 @@ def test_the_responses_means_are_the_accuracies(runs, method):
 def test_a_changed_form_is_counted_apart_from_a_wrong_answer():
     questions = [Question(Example("", "skill", (), "?", "yes"))] * 8
     answers = ["Scan it:\n1. yes", "yes " * 9, "yes and", "no", "Yes.", "no", "yes", "Look:\nno"]
-    before = {"tasks": {}, "answers": ["yes"] * 5 + ["no", "no", "Look:\nno"], "kl": [0.0]}
+    before = snapshot({"tasks": {}, "answers": ["yes"] * 5 + ["no", "no", "Look:\nno"], "kl": [0.0]})
     prior = measure.compare(before, before | {"answers": answers, "cut": [2]}, questions)["prior"]
     assert (prior["changed_form"], prior["wrong_in_form"], prior["forgetting"]) == (300 / 8, 100 / 8, 300 / 8)
 
@@ -48,8 +47,8 @@ def test_a_snapshot_names_the_answers_that_were_cut_off(monkeypatch):
 
 def test_near_and_far_on_a_hand_worked_case():
     questions = [Question(Example("", skill, (), "?", "yes")) for skill in ("tiles", "tiles", "chart", "table")]
-    before = {"tasks": {}, "answers": ["yes", "yes", "yes", "no"], "kl": [0.0]}
-    after = {"tasks": {}, "answers": ["no", "no", "yes", "yes"], "kl": [0.0]}
+    before = snapshot({"tasks": {}, "answers": ["yes", "yes", "yes", "no"], "kl": [0.0]})
+    after = snapshot({"tasks": {}, "answers": ["no", "no", "yes", "yes"], "kl": [0.0]})
     prior = measure.compare(before, after, questions, near={"tiles"})["prior"]
     assert [prior["near"][key] for key in ("before", "after", "forgetting")] == [100, 0, 100]
     assert [prior["far"][key] for key in ("before", "after", "forgetting")] == [50, 100, -50]
@@ -76,14 +75,28 @@ def test_a_collapse_is_said_in_words(runs, tmp_path, capsys):
     assert read(runs / "redraft/metrics.json")["collapse"] is None
 
 
+def test_a_model_that_is_only_half_trained_is_told_apart_from_one_that_collapsed():
+    def advice(prior_after, losses):
+        task = {"before": 36, "after": 15, "gain_ci": [-30, -10]}
+        prior = {"before": 95, "after": prior_after, "forgetting_ci": [90 - prior_after, 100 - prior_after]}
+        found = printing.diagnosis(
+            defaults_for("mini"), {"tasks": {"counting": task}, "prior": prior}, [{"loss": x} for x in losses], ()
+        )
+        return " ".join(filter(None, found.values()))
+
+    assert "Raise --n or --epochs" in advice(88, [3, 2, 1]) and "--lr" not in advice(88, [3, 2, 1])
+    for ruined in (advice(20, [3, 2, 1]), advice(88, [3, 4, 5])):
+        assert "collapsed" in ruined and "--lr" in ruined and "--anchor 1" in ruined
+
+
 def test_the_block_for_a_report_has_the_figures_and_nothing_private(tmp_path, capsys):
     model = shutil.copytree(MINI, tmp_path / "my-secret-model")
     metrics = run(tmp_path / "run", "--task counting --model", model)
-    assert set(metrics["machine"]["seconds"]) == {"data", "rehearse", "measure", "collect", "train"}
+    assert set(metrics["machine"]["seconds"]) == {"rehearse", "measure", "collect", "train"}
     assert metrics["machine"]["peak_memory_gib"] > 0.1
 
     records.write_json(tmp_path / "run/config.json", read(tmp_path / "run/config.json") | {"device": "cuda"})
-    runner.show_results(tmp_path / "run")
+    printing.show_results(tmp_path / "run")
     block = capsys.readouterr().out.split("To report a bug")[1].split("\n\n")[0]
     assert f"gain, counting: {metrics['tasks']['counting']['gain']:.1f}" in block
     assert all(word in block for word in ("peak memory", "time: ", "yield, counting: Z", "forgetting: ", "torch 2."))

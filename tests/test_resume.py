@@ -11,8 +11,9 @@ import pytest
 from conftest import adapter, read, run
 from filelock import FileLock
 
+import keys
 import objectives
-import records
+import train
 from engine.refill import Refill
 from terminal import UserError, guarded
 
@@ -43,18 +44,16 @@ def outcome(out):
 CHECKPOINT = "checkpoint.safetensors"
 EVERY_STAGE = [
     ("test-*.json", 1),
-    ("samples/*.safetensors", 3),  # the rehearsal's drafts
+    ("samples/*.json", 2),  # the rehearsal's revisions
     ("rehearsed", 1),
-    ("samples/*.safetensors", 1),  # avg@8
+    ("samples/*.json", 1),  # avg@8
     ("measures-*", 1),
-    ("samples/*.safetensors", 2),  # the drafts
-    ("samples/*.json", 1),
     ("samples/*.json", 2),  # the revisions
     ("rollouts.jsonl", 1),
     (CHECKPOINT, 3),
-    ("samples/*.safetensors", 1),  # avg@8, with the adapter
+    ("samples/*.json", 1),  # avg@8, with the adapter
     ("measures-*", 1),
-    ("adapter", 1),
+    ("adapter/*", 2),
     ("metrics.json", 1),
 ]
 
@@ -63,7 +62,7 @@ EVERY_STAGE = [
     "flags, kills",
     [
         ("--task counting --n 80 --sample-batch 8", EVERY_STAGE),
-        ("--task clock --n 8 --blends 3 --sample-batch 6", [("samples/*.json", 2), ("samples/*.safetensors", 3)]),
+        ("--task clock --n 8 --blends 3 --sample-batch 6", [("samples/*.json", 2), ("samples/*.json", 2)]),
         (
             "--task counting clock --sequential --rounds 2 --batch 8 --eval-every 3",
             [(CHECKPOINT, 2), ("rollouts-*", 2), (CHECKPOINT, 4)],
@@ -106,19 +105,20 @@ def test_a_mishap_ends_clearly_and_only_the_rest_is_done_again(runs, tmp_path, m
     with pytest.raises(SystemExit) as stop:
         guarded(lambda: run(tmp_path, flags))
     assert stop.value.code and message in f"{stop.value.code} {capsys.readouterr().err}"
-    for torn in (tmp_path / "rollouts.jsonl", tmp_path / "work/rollouts-counting-first.json"):
-        torn.write_bytes(torn.read_bytes()[:-20])
+    torn = tmp_path / "work/rollouts-counting-first.json"
+    torn.write_bytes(torn.read_bytes()[:-20])
     run(tmp_path, flags)
     assert "is torn" in capsys.readouterr().out and len(steps) == 4 and outcome(tmp_path) == outcome(runs / "redraft")
 
 
 def test_a_batch_that_is_not_finite_is_dropped_and_counted_and_many_stop_the_run(tmp_path, monkeypatch):
-    real, spoilt = objectives.Trainer.accumulate, {2}
+    spoilt = {2}
 
-    def accumulate(trainer, pieces):
-        return real(trainer, (piece * math.nan if len(trainer.log) + 1 in spoilt else piece for piece in pieces))
+    def loss(policy, batch, step):
+        for piece in objectives.cross_entropy_loss(policy, batch, step):
+            yield piece * math.nan if step.number in spoilt else piece
 
-    monkeypatch.setattr(objectives.Trainer, "accumulate", accumulate)
+    monkeypatch.setitem(train.METHODS, "sft", train.METHODS["sft"]._replace(loss=loss))
     flags = "--task counting --method sft --n 8 --batch 2"
     metrics = run(tmp_path / "one", flags)
     assert metrics["dropped_steps"] == 1 and math.isfinite(metrics["prior"]["kl"])
@@ -130,25 +130,27 @@ def test_a_batch_that_is_not_finite_is_dropped_and_counted_and_many_stop_the_run
 
 def test_the_run_s_folder_alone_is_enough_to_resume(tmp_path, monkeypatch):
     """As on Colab, where a reset takes the cache and leaves the folder on Drive."""
-    flags, bursts, real = "--task counting --sample-batch 8 --save-every 0", [], Refill.burst
+    flags, calls, real = "--task counting --sample-batch 8 --save-every 0", [], Refill.run
 
-    def burst(refill, size):
-        if len(bursts) == stop:
-            raise KeyboardInterrupt
-        bursts.append(real(refill, size))
+    def sample(refill):
+        if refill.job.label:
+            if len(calls) == stop:
+                raise KeyboardInterrupt
+            calls.append(refill.job.label)
+        return real(refill)
 
-    monkeypatch.setattr(Refill, "burst", burst)
+    monkeypatch.setattr(Refill, "run", sample)
     monkeypatch.setenv("REDRAFT_CACHE", str(tmp_path / "cache"))
     stop = None
     run(tmp_path / "whole", flags)
-    total = len(bursts)
+    total = len(calls)
 
-    bursts.clear()
-    for stop in (3, total // 2, None):  # noqa: B007
+    calls.clear()
+    for stop in (1, total - 1, None):  # noqa: B007
         shutil.rmtree(tmp_path / "cache")
         with pytest.raises(KeyboardInterrupt) if stop else nullcontext():
             run(tmp_path / "reset", flags)
-    assert len(bursts) == total and outcome(tmp_path / "reset") == outcome(tmp_path / "whole")
+    assert len(calls) == total and outcome(tmp_path / "reset") == outcome(tmp_path / "whole")
 
 
 def test_an_existing_run_is_protected(runs, tmp_path, capsys):
@@ -156,8 +158,8 @@ def test_an_existing_run_is_protected(runs, tmp_path, capsys):
     files = {path: path.stat().st_mtime_ns for path in out.rglob("[!.]*")}
     with pytest.raises(UserError, match="seed was 0, now 1"):
         run(out, flags, "--seed 1")
-    with FileLock(out / ".lock"), pytest.raises(UserError, match="another process"):
-        run(out, flags)
+    with FileLock(tmp_path / "busy/.lock"), pytest.raises(UserError, match="another process"):
+        run(tmp_path / "busy", flags)
     assert run(out, flags) == read(out / "metrics.json") and "is finished" in capsys.readouterr().out
     assert files == {path: path.stat().st_mtime_ns for path in out.rglob("[!.]*")}
     for name in ("thesis.tex", "config.json"):
@@ -177,7 +179,7 @@ def test_torn_progress_is_sampled_again_and_a_torn_checkpoint_is_named(tmp_path)
         path.write_bytes(path.read_bytes()[:-20])
         return path
 
-    kill_and_tear("samples/*.safetensors")
+    kill_and_tear("samples/*.json")
     checkpoint = kill_and_tear(CHECKPOINT)
     with pytest.raises(UserError, match="damaged. Delete it to train afresh"):
         run(tmp_path / "torn", flags)
@@ -196,4 +198,4 @@ def test_a_run_stands_alone_on_a_disk_without_links(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "link", refuse)
     run(tmp_path, "--task counting --method sft --n 4")
     images = [tmp_path / name for row in read(tmp_path / "targets.jsonl") for name in row["images"]]
-    assert len(images) == 4 and all(path.stem == records.digest(path) for path in images)
+    assert len(images) == 4 and all(path.stem == keys.digest(path) for path in images)

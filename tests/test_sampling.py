@@ -4,9 +4,10 @@ from random import Random
 
 import pytest
 import torch
-from conftest import examples, load, plain_logits
+from conftest import examples, load, plain_batch, plain_logits
 
-from engine import lora, refill
+from engine import refill, shortcuts
+from engine.batch import prefill
 from terminal import UserError
 from wording.chat import Prompt
 
@@ -26,7 +27,7 @@ def end_at_random(policy):
 
 def plain(policy, prompts, **options):
     with torch.no_grad():
-        return policy.continue_batch(prompts, list(range(len(prompts))), **options)
+        return plain_batch(policy, prompts, list(range(len(prompts))), **options)
 
 
 @pytest.mark.parametrize("trained", [False, True])
@@ -56,8 +57,8 @@ def test_logits_are_the_library_s_through_every_refill(qwen, monkeypatch, traine
         return real(ids, logits + 1e3 * ends[:, None] * (torch.arange(logits.shape[1]) == policy.stops[0]))
 
     policy.only_text = spy
-    with lora.for_sampling(policy):
-        sampler = refill.Refill(policy, policy._decode, PROMPTS[:6], 0, 2, temperature=1)
+    with shortcuts.for_sampling(policy):
+        sampler = refill.Refill(policy, policy._decode, PROMPTS[:6], policy._job(0, 2, 1))
         rows = sampler.run()
     assert len({len(row) for row in rows}) > 3 and max(map(len, rows)) == 7
     with torch.no_grad():
@@ -72,7 +73,7 @@ def test_the_cheap_adapter_is_within_rounding_of_peft_s_in_nf4(qwen):
         theirs = policy.hidden(PROMPTS[:1], [[1, 2, 3]]).float()
         with policy.base():
             without = policy.hidden(PROMPTS[:1], [[1, 2, 3]]).float()
-    with lora.for_sampling(policy):
+    with shortcuts.for_sampling(policy):
         ours = policy.hidden(PROMPTS[:1], [[1, 2, 3]]).float()
     assert (ours - theirs).norm() < 0.3 * (without - theirs).norm()
 
@@ -174,7 +175,7 @@ def test_a_row_is_sized_with_its_response():
     short, long = (load("mini", max_new_tokens=limit) for limit in (10, 1010))
     text = short.config.text_config
     per_token = 2 * text.num_hidden_layers * text.num_key_value_heads * text.hidden_size // text.num_attention_heads * 4
-    sizes = [refill.Refill(policy, None, PROMPTS, 0, 1).row_bytes() for policy in (short, long)]
+    sizes = [refill.Refill(policy, None, PROMPTS, policy._job(0, 1)).row_bytes() for policy in (short, long)]
     assert sizes[1] - sizes[0] >= 1000 * per_token
     assert long.size_for("sample", 2**31) < short.size_for("sample", 2**31)
 
@@ -183,9 +184,11 @@ def test_long_prompts_get_fewer_rows_and_their_length_is_known_beforehand(qwen, 
     policy = load(qwen)
     long = Prompt(PROMPTS[1].images, "word " * 3000)
     for prompt in (long, *PROMPTS[:2]):
-        assert policy.full_length(prompt) == pytest.approx(policy.encode([prompt])[0].shape[1], rel=0.05, abs=25)
+        assert policy.full_length(prompt) == pytest.approx(
+            policy.inputs([prompt])["input_ids"].shape[1], rel=0.05, abs=25
+        )
     monkeypatch.setattr("engine.memory.free_bytes", lambda device: 2**34)
-    rooms = [refill.Refill(policy, None, [prompt], 0, 1).room() for prompt in (long, PROMPTS[1])]
+    rooms = [refill.Refill(policy, None, [prompt], policy._job(0, 1)).room() for prompt in (long, PROMPTS[1])]
     assert 64 < rooms[0] < rooms[1]
 
 
@@ -194,3 +197,28 @@ def test_responses_are_counted_as_they_finish(monkeypatch):
     monkeypatch.setattr("tqdm.tqdm.update", lambda bar, n=1: (counted.append(n), setattr(bar, "n", bar.n + n)))
     load("mini", False, sample_batch=4, max_new_tokens=60).sample(PROMPTS, "draft", n=2)
     assert sum(counted) == 16 and len([n for n in counted if n]) > 4
+
+
+def test_decoding_writes_keys_and_values_in_place(qwen):
+    policy = load(qwen)
+    with torch.no_grad():
+        batch = prefill(policy, PROMPTS[:2])
+        policy._decode(batch, 0, 2)  # makes room for the next tokens
+        batch.extend(torch.full((2, 2), 100))
+        before = [layer.keys.data_ptr() for layer in batch.cache.layers], batch.cache.get_seq_length()
+        policy._decode(batch, 0, 5)
+    assert ([layer.keys.data_ptr() for layer in batch.cache.layers], batch.cache.get_seq_length() - 5) == before
+
+
+def test_a_response_may_outgrow_its_spare_columns(qwen, monkeypatch):
+    policy = load(qwen, max_new_tokens=9)
+    expected = policy.generate(PROMPTS[:3], 0, temperature=0)
+    monkeypatch.setattr("engine.memory.SPARE", 2)
+    assert policy.generate(PROMPTS[:3], 0, temperature=0) == expected
+
+
+def test_stored_samples_have_their_ids(tmp_path):
+    policy = load("mini", max_pixels=6144)
+    policy.work = tmp_path
+    fresh, stored = (policy.sample(PROMPTS[:2], "draft") for _ in range(2))
+    assert fresh == stored and all(response.ids for response in stored)

@@ -1,25 +1,22 @@
 """The outside reviser, against a mock of the OpenAI API on loopback."""
 
-import hashlib
 import json
 import threading
 import time
-from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 from conftest import argv, read, run
 
 import data_gen
-from records import FORMAT
-from runner import experts
-from settings import QWEN, Settings, defaults_for
-from tasks import Prompt, Response
+from engine import server as client
+from settings import Settings
 from terminal import UserError
+from wording.chat import Prompt, Response
 
 KEY = "sk-not-a-real-key"
 PROMPTS = [Prompt((), f"Question {i}") for i in range(5)]
-READING = "The short hand points just past the 3, and the long hand points at the 6."
+READING = "The short hand is near the rim of the dial, and the long hand is left of the red one, by a numeral."
 FINE = Response(READING + " \\boxed{}")
 ROOM = Settings().max_new_tokens
 
@@ -59,7 +56,12 @@ class Mock(BaseHTTPRequestHandler):
         if isinstance(step, tuple):
             return self.answer(*step)
         if step == "slow":
-            return time.sleep(1.5)
+            return threading.Event().wait(1.5)
+        if step == "reasoning" and "max_tokens" in request:
+            step = 400
+        if step == "one slot":
+            with self.server.slot:
+                threading.Event().wait(0.1)
         if isinstance(step, int):
             return self.answer(
                 step, {"error": {"message": f"refused {self.headers['Authorization']}", "param": "max_tokens"}}
@@ -80,29 +82,23 @@ class Mock(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(monkeypatch):
     monkeypatch.setenv("OPENAI_API_KEY", KEY)
-    monkeypatch.setattr(experts, "CONCURRENCY", 1)
+    monkeypatch.setattr(client, "CONCURRENCY", 1)
     with ThreadingHTTPServer(("127.0.0.1", 0), Mock) as mock:
-
-        class Hurried(threading.Event):
-            def wait(self, seconds):
-                mock.waits.append(seconds)
-                return self.is_set()
-
-        monkeypatch.setattr(experts, "Event", Hurried)
-        mock.waits, mock.by_text = [], {}
+        mock.waits, mock.by_text, mock.slot = [], {}, threading.Lock()
+        monkeypatch.setattr(time, "sleep", mock.waits.append)
         mock.script, mock.requests, mock.url = [], [], f"http://127.0.0.1:{mock.server_port}/v1"
         threading.Thread(target=mock.serve_forever, args=(0.01,), daemon=True).start()
         yield mock
         mock.shutdown()
 
 
-def reviser(server, cache, format=FORMAT):
-    return experts.expert(replace(defaults_for(QWEN, format), reviser=server.url), cache)
+def reviser(server, cache):
+    return client.Server(Settings(model=server.url), None, [cache])
 
 
 @pytest.mark.parametrize("trouble", [429, 500, 400, "slow", "empty", "cut"])
 def test_passing_trouble_is_retried(server, tmp_path, trouble, monkeypatch):
-    monkeypatch.setattr(experts, "TIMEOUT", 1)
+    monkeypatch.setattr(client, "TIMEOUT", 1)
     server.script = [trouble]
     assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [FINE]
     assert len(server.requests) == 2
@@ -150,15 +146,6 @@ def test_thoughts_are_removed(server, tmp_path, content):
 def test_thoughts_that_never_end_are_no_answer(server, tmp_path):
     server.script = [choice("<think>It is \\boxed{6}")] * 3
     assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [Response("")]
-
-
-def test_replies_stored_by_the_first_release_are_used_without_their_thoughts(server, tmp_path):
-    asked = [server.url, "big", {"images": [], "text": "Question 0"}, "revise", 0, 0.7, 640 * 480, 512]
-    key = hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:24]
-    (tmp_path / "replies").mkdir()
-    (tmp_path / f"replies/{key}.json").write_text(json.dumps(["The reference says 6.</think>Six.", False]))
-    assert reviser(server, tmp_path, format=1).sample(PROMPTS[:1], "revise") == [Response("Six.")]
-    assert not server.requests
 
 
 @pytest.mark.parametrize(
@@ -217,38 +204,30 @@ def test_an_error_inside_a_200_is_retried_and_never_stored(server, tmp_path, fau
 
 
 @pytest.mark.parametrize("quota", [429, error(200, "Rate limited upstream", code=429)])
-def test_a_quota_is_waited_out_with_a_word(server, tmp_path, capsys, quota):
-    server.script = [quota] * 10
-    assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [FINE]
-    assert sum(server.waits) > 120 and capsys.readouterr().out.count("quota") == 1
+def test_a_quota_of_a_minute_is_waited_out(server, tmp_path, quota):
+    server.by_text = {"Question 0": quota}
+    with pytest.raises(UserError, match="Raise the quota"):
+        reviser(server, tmp_path).sample(PROMPTS[:1], "revise")
+    assert sum(server.waits) > 30
 
 
-def test_a_request_waits_its_turn_for_as_long_as_others_get_through(server, tmp_path):
-    expert = reviser(server, tmp_path)
-    server.script = [429, "fine"] * 30
-    expert._stopping.wait = lambda seconds: not expert.ask(PROMPTS[1], 8)  # another thread's request, meanwhile
-    assert expert.sample(PROMPTS[:1], "revise") == [FINE]
+def test_a_server_with_one_slot_is_given_time_for_the_whole_queue(server, tmp_path, monkeypatch):
+    assert client.TIMEOUT / 8 >= 180
+    monkeypatch.setattr(client, "CONCURRENCY", 8)
+    server.script = ["one slot"] * 5
+    assert reviser(server, tmp_path).sample(PROMPTS, "revise") == [FINE] * 5 and len(server.requests) == 5
+
+
+def test_a_reasoning_model_is_sent_each_request_once(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(client, "CONCURRENCY", 8)
+    server.script = ["reasoning"] * 20
+    assert reviser(server, tmp_path).sample(PROMPTS, "revise") == [FINE] * 5
+    assert len(server.requests) == 1 + 5  # the first is refused for its options
 
 
 def test_the_wait_that_a_server_asks_for_is_kept(server, tmp_path):
     server.script = [(*error(429, "Slow down"), "45")]
     assert reviser(server, tmp_path).sample(PROMPTS[:1], "revise") == [FINE] and server.waits == [45]
-
-
-@pytest.mark.parametrize("spent", [(*error(429, "Spent"), "86400"), error(429, "Spent", code="insufficient_quota")])
-def test_a_quota_that_will_not_come_back_soon_stops_the_run_at_once(server, tmp_path, spent):
-    server.script = [spent]
-    with pytest.raises(UserError, match="Spent"):
-        reviser(server, tmp_path).sample(PROMPTS[:1], "revise")
-
-
-def test_a_run_that_stops_does_not_sit_out_the_other_requests_waits(server, tmp_path, monkeypatch):
-    monkeypatch.setattr(experts, "Event", threading.Event)
-    monkeypatch.setattr(experts, "CONCURRENCY", 2)
-    server.by_text = {"Question 0": 401, "Question 1": (*error(429, "Slow down"), "30")}
-    with pytest.raises(UserError, match="401"):
-        reviser(server, tmp_path).sample(PROMPTS[:2], "revise")
-    assert len(server.requests) <= 2
 
 
 def test_leaked_chat_markers_are_removed(server, tmp_path):

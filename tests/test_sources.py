@@ -6,13 +6,14 @@ import unicodedata
 import datasets
 import numpy as np
 import pytest
-from conftest import argv, command, read, run
+from conftest import argv, command, found, read, run
 from PIL import Image
 
 import data_gen
 from settings import Settings
-from sources import examples
+from sources import splits
 from sources.images import open_image
+from tasks import Example
 from terminal import UserError
 
 QUESTION = 'How many "café" cups, in all?'
@@ -34,17 +35,16 @@ def folder(tmp_path):
     return tmp_path
 
 
-def load(folder, name, content, task="counting"):
+def load(folder, name, content, task="counting", **settings):
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return [example for example, _ in examples.read(folder / name, task, 100, folder / "cache")]
+    return found(folder / name, task, **settings)
 
 
 SAVED = {
     "bom.csv": table().encode("utf-8-sig"),
     "utf16.txt": table(delimiter="\t").encode("utf-16"),
     "utf16-no-mark.csv": table().encode("utf-16-be"),
-    "utf32-no-mark.csv": table().encode("utf-32-le"),
-    "windows.CSV": table(delimiter=";", lineterminator="\r\n").replace("/", "\\").encode("cp1252"),
+    "windows.CSV": table(delimiter=";", lineterminator="\r\n").replace("/", "\\"),
     "doubled-returns.csv": table(lineterminator="\r\r\n"),
     "old-mac.tsv": table(delimiter="\t", lineterminator="\r"),
     "title.csv": "sep=,\nCups: image, count and so on\n\n"
@@ -80,6 +80,18 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(folder, name):
 
 
 @pytest.mark.parametrize(
+    "encoding, word",
+    [("cp1252", "café"), ("cp1250", "żółty"), ("cp1254", "kırmızı"), ("mac-roman", "grün"), ("gbk", "红")],
+)
+def test_a_code_page_is_never_guessed(folder, encoding, word):
+    (folder / "mes photos/été 0.png").rename(folder / "0.png")
+    content = f"image,question,answer\n0.png,Which?,{word}\n".encode(encoding)
+    with pytest.raises(UserError, match="line 2: this is not UTF-8 or UTF-16.*--encoding"):
+        load(folder, "a.csv", content, "custom")
+    assert load(folder, "a.csv", content, "custom", encoding=encoding)[0].answer == word
+
+
+@pytest.mark.parametrize(
     "name, content, message",
     [
         ("a.csv", "picture,answer\nx.png,1\n", "--columns image=picture"),
@@ -90,9 +102,8 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(folder, name):
         ("a.csv", table() + "x.png,Cups?,6.5\n", "line 8: '6.5' is not an answer"),
         ("a.csv", table() + "x.png,Cups?,1.000\n", "line 8: '1.000' is not an answer"),
         ("a.csv", table() + "x.png,,1\n", "line 8: the row has no question"),
-        ("a.csv", table().encode() + "x.png,é,1\n".encode("cp1252"), "line 8: not valid UTF-8"),
-        ("a.csv", "image,question,answer\nx.png,Чашки?,1\n".encode("cp1251"), "line 2: neither UTF-8"),
-        ("a.csv", "image,question,answer\nx.png,カウント数は,1\n".encode("cp932"), "line 2: neither UTF-8"),
+        ("a.csv", table().encode() + "x.png,é,1\n".encode("cp1252"), "line 8: this is not UTF-8"),
+        ("a.csv", table().encode("utf-32-le"), "line 1: this is not UTF-8"),
         ("a.jsonl", LINES[:-9], "line 6: torn"),
         ("a.jsonl", LINES + "3\n", "line 7: a row must be an object"),
         ("a.jsonl", LINES + json.dumps(OBJECTS[0] | {"question": "x" * 10**6}), "line 7: .*limit"),
@@ -120,8 +131,8 @@ def test_bad_images_and_references_are_named_and_counted(folder, capsys):
     (folder / "mes photos/été 0.png").write_bytes(b"")
     (folder / "mes photos/été 1.png").unlink()
     references = ["reference", "", "", "Two. \\boxed{7}", "Three cups.", "Four. \\boxed{4}", ""]
-    found = load(folder, "a.csv", table([[*row, text] for row, text in zip(ROWS, references)]))
-    assert [e.answer for e in found] == list("345") and all(e.accepts(e.reference) for e in found)
+    kept = load(folder, "a.csv", table([[*row, text] for row, text in zip(ROWS, references)]))
+    assert [e.answer for e in kept] == list("345") and all(e.accepts(e.reference) for e in kept)
     said = capsys.readouterr().out
     assert all(
         text in said
@@ -130,7 +141,6 @@ def test_bad_images_and_references_are_named_and_counted(folder, capsys):
             "line 2: cannot read",
             "été 1.png",
             "line 4: its reference fails",
-            "1 references have no box",
         )
     )
 
@@ -154,7 +164,7 @@ def test_rows_are_held_out_by_image(folder):
     (folder / "mes photos/été 1.png").write_bytes((folder / "mes photos/été 0.png").read_bytes())
     (folder / "a.csv").write_text(table(ROWS + ROWS[1:]), "utf-8")
     for seed in range(8):
-        train, test = examples.split(examples.read(folder / "a.csv", "counting", 99, folder, seed), 99, 4)
+        train, test = data_gen.dataset(Settings(data=(folder / "a.csv",), eval_n=4, data_seed=seed), "counting")
         assert (len(train), len(test)) == (8, 4)
         assert not {e.images[0].read_bytes() for e in train} & {e.images[0].read_bytes() for e in test}
 
@@ -166,7 +176,8 @@ def made(out, *flags):
 
 @pytest.mark.parametrize("rows, n, sizes", [(101, 4000, (51, 50)), (250, 4000, (150, 100)), (110, 10, (10, 100))])
 def test_a_small_table_keeps_rows_to_train_on(rows, n, sizes):
-    assert tuple(map(len, examples.split([(i, [str(i)]) for i in range(rows)], n, 100))) == sizes
+    apart = [Example(str(i), "custom", (), "?", "a", origin=str(i)) for i in range(rows)]
+    assert tuple(map(len, splits.split(apart, n, 100))) == sizes
 
 
 def test_tasks_that_share_a_table_take_their_own_rows(folder):
@@ -195,19 +206,19 @@ def test_the_clocks_set_and_a_folder_of_its_files(folder, capsys):
     for i, source in enumerate(
         [(folder / "hub/train.parquet",), ("clocks --hub", f"clocks={folder / 'hub'}"), (folder / "mes photos",)]
     ):
-        found = made(folder / f"out{i}", "--task clock --from", *source)
-        assert sorted(row["answer"][-1] for row in found) == list("234") and "HH:MM:SS" in found[0]["question"]
+        rows = made(folder / f"out{i}", "--task clock --from", *source)
+        assert sorted(row["answer"][-1] for row in rows) == list("234") and "HH:MM:SS" in rows[0]["question"]
     assert capsys.readouterr().out.count("Skipped 1") == 2
 
 
 def test_counting_from_coco(shared, tmp_path):
     source = shared / "samples/coco/instances.json"
-    coco, found = read(source), [e for e, _ in examples.read(source, "counting", 999, tmp_path)]
+    coco, kept = read(source), found(source, "counting")
     for image in coco["images"]:
         people = [note for note in coco["annotations"] if note["image_id"] == image["id"] and note["category_id"] == 1]
-        answers = [e.answer for e in found if e.images[0].name == image["file_name"] and "many people" in e.question]
+        answers = [e.answer for e in kept if e.images[0].name == image["file_name"] and "many people" in e.question]
         assert answers == ([str(len(people))] if people and not any(note["iscrowd"] for note in people) else [])
-    assert all(f"\n{e.answer}. " in e.reference for e in found)
+    assert all(f"\n{e.answer}. " in e.reference for e in kept)
     run(tmp_path / "run", "--task counting --method sft --data", source)
     assert len(read(tmp_path / "run/targets.jsonl")) == 32
 
@@ -219,7 +230,8 @@ def test_a_custom_task_with_its_own_retention_questions(folder):
     rows = ([row[0], "Which shade?", "Red", reference] for row in ROWS[1:])
     (path := folder / "a.csv").write_text(table([[*ROWS[0], "reference"], *rows]), "utf-8")
     flags = "--task custom --method sft --eval-n 2 --epochs 40 --lr 5e-3"
-    metrics = run(folder / "run", flags, "--data", path, "--retention", path)
+    (old := folder / "old.csv").write_text(table(ROWS), "utf-8")
+    metrics = run(folder / "run", flags, "--data", path, "--retention", old)
     assert metrics["tasks"]["custom"]["gain"] > 50 and list(metrics["prior"]["skills"]) == ["own questions"]
 
 

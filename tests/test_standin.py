@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import transformers
 from conftest import examples, read
+from made_qwen import make
 
-from bench import qwen_files
+from bench.standin import qwen_files
 from synth import Slot, jigsaw
 from tasks import Example
 from terminal import UserError
@@ -22,7 +23,7 @@ CHATS = [
 
 
 def test_our_files_agree_with_qwens(shared, tmp_path):
-    folders = qwen_files.make(tmp_path / "made"), shared / "qwen2.5-vl-3b"
+    folders = make(tmp_path / "made"), shared / "qwen2.5-vl-3b"
 
     # Every fact that we state is Qwen's.
     for name in ("config.json", "generation_config.json", "preprocessor_config.json"):
@@ -59,13 +60,7 @@ def test_our_files_agree_with_qwens(shared, tmp_path):
         assert len(ours.tokenizer.encode(text)) == pytest.approx(len(theirs.tokenizer.encode(text)), rel=0.05)
 
 
-@pytest.fixture
-def no_local_files(monkeypatch, tmp_path):
-    monkeypatch.delenv("REDRAFT_TEST_DATA", raising=False)
-    monkeypatch.chdir(tmp_path)
-
-
-def test_the_hub_is_asked_for_the_config_and_tokenizer_and_no_weights(no_local_files, tmp_path, monkeypatch):
+def test_the_hub_is_asked_for_the_config_and_tokenizer_and_no_weights(tmp_path, monkeypatch):
     def download(repository, allow_patterns):
         for name in ("config.json", "tokenizer.json", "model-00001-of-00002.safetensors", "pytorch_model.bin"):
             if any(fnmatch(name, pattern) for pattern in allow_patterns):
@@ -73,21 +68,19 @@ def test_the_hub_is_asked_for_the_config_and_tokenizer_and_no_weights(no_local_f
         return str(tmp_path)
 
     monkeypatch.setattr("huggingface_hub.snapshot_download", download)
-    found = qwen_files.find(None, tmp_path / "work")
+    found = qwen_files(None)
     assert {path.name for path in found.iterdir()} == {"config.json", "tokenizer.json"}
 
 
-def test_without_a_hub_the_files_are_made_and_the_user_is_told(no_local_files, tmp_path, monkeypatch, capsys):
+def test_without_a_hub_the_user_is_told_of_the_flag(monkeypatch):
     def download(*args, **options):
         raise ConnectionError
 
     monkeypatch.setattr("huggingface_hub.snapshot_download", download)
-    tokenizer = transformers.AutoTokenizer.from_pretrained(qwen_files.find(None, tmp_path))
-    assert "a tokenizer made here" in capsys.readouterr().err
-    assert tokenizer.decode(tokenizer.encode("Três 猫, 12°\n")) == "Três 猫, 12°\n"
-    assert tokenizer.encode("<|im_end|><|image_pad|>") == [151645, 151655]
+    with pytest.raises(UserError, match="--qwen"):
+        qwen_files(None)
 
 
 def test_a_wrong_folder_is_refused(tmp_path):
     with pytest.raises(UserError, match="no config.json"):
-        qwen_files.find(tmp_path, tmp_path)
+        qwen_files(tmp_path)

@@ -1,196 +1,141 @@
-"""Runs that each release really wrote, finished or killed, go on under the commands that began them."""
+"""A stored run stays usable.
 
-import io
-import os
+data/stored-runs.tar.xz holds small runs that each released format's own code wrote, on the miniature in float32. Those
+that are named `stopped` were killed at their third checkpoint. Their table and their photos are in `trees`.
+"""
+
+import json
 import shutil
-import subprocess
-import sys
 import tarfile
-from dataclasses import asdict
-from random import Random
 
 import pytest
-from conftest import ROOT, SMALL, adapter, argv, command, read
+import safetensors.torch
+from conftest import ROOT, TINY, contents, read, run, table
 
 import records
 import settings
 import train
-from legacy import EARLIER_DEFAULTS
-from synth import scenes
+from analysis import __main__ as comparison
+from extras import ask, export
 from terminal import UserError
 
-RELEASES = {1: "caeb92b", 2: "dee4db6", 3: "1e3e50b"}  # by format
-FLAGS = f"{SMALL} --dtype float32 --save-every 0 --no-cache --batch 8"
-RUNS = {  # the flags, and the file at whose nth writing the run is killed
-    "sft": ("--task jigsaw --method sft", "checkpoint.safetensors", 3),
-    "opsd": ("--task counting --method opsd --n 16", "checkpoint.safetensors", 2),
-    "redraft": ("--task clock --n 80 --sample-batch 16 --prompts concise", "samples/*", 6),
-    "table": ("--task custom --method sft --data ../table.csv", "checkpoint.safetensors", 2),
-    "photos": ("--task jigsaw --method sft --images ../photos --n 16", "checkpoint.safetensors", 2),
-}
-MISREAD = {  # by format 2: a list of steps became a reference as Python prints it, and a sentence became an answer
-    "steps": ("--task custom --method sft --data ../steps.jsonl", "checkpoint.safetensors", 2),
-    "sentences": ("--task custom --eval-only --data ../sentences.jsonl", "metrics.json", 1),
-}
-SCRIPT = """
-import os, sys
-from pathlib import Path
-sys.path.insert(0, {tree!r})
-import train, measure, analysis.report
-
-def attempt(folder, flags, pattern=None, nth=0):
-    if os.fork():
-        return os.wait()
-    real, seen = Path.replace, []
-    def replace(partial, path):
-        seen.extend([path] * path.match(pattern))
-        return os._exit(9) if len(seen) == nth else real(partial, path)
-    if pattern:
-        Path.replace = replace
-    os.makedirs(folder)
-    os.chdir(folder)
-    train.main(flags.split())
-    os._exit(0)
-
-for name, (flags, pattern, nth) in {runs!r}.items():
-    attempt("whole-" + name, {flags!r} + " " + flags)
-    attempt("killed-" + name, {flags!r} + " " + flags, pattern, nth)
-"""
+SFT = f"train.py {TINY} --task counting --method sft"
+STOPPED = "--batch 2 --save-every 0"
 
 
-def write_sources(folder):
-    (folder / "photos").mkdir()
-    rows = [{"image": f"photos/{n}.png", "question": "Which tree is this?", "answer": "oak"} for n in range(20)]
-    for seed, row in enumerate(rows):
-        scenes.scene(Random(seed), 64).save(folder / row["image"])
-    lines = [",".join([*row.values(), r"It has acorns. \boxed{oak}"]) for row in rows]
-    (folder / "table.csv").write_text("\n".join(["image,question,answer,reference", *lines]))
-    records.write_rows(folder / "steps.jsonl", [row | {"solution": ["Look.", "It has acorns."]} for row in rows])
-    sentence = "The tree in this photo is an oak, as its leaves and bark show."
-    records.write_rows(folder / "sentences.jsonl", [row | {"answer": sentence} for row in rows])
+@pytest.fixture(params=[1, 2, 3])
+def old(request, tmp_path):
+    with tarfile.open(ROOT / "tests/data/stored-runs.tar.xz") as archive:
+        wanted = [member for member in archive if member.name.startswith(f"format-{request.param}")]
+        archive.extractall(tmp_path, wanted, filter="data")
+    return tmp_path / f"format-{request.param}"
 
 
-@pytest.fixture(scope="module", params=RELEASES.values())
-def old(request, tmp_path_factory):
-    """A folder for each of the release's runs, which is under runs/ there."""
-    archive = (
-        subprocess.run(["git", "archive", request.param], cwd=ROOT, capture_output=True)
-        if shutil.which("git")
-        else None
-    )
-    if not archive or archive.returncode or not hasattr(os, "fork"):
-        pytest.skip("a release is read from git's history, and run in forked processes")
-    folder = tmp_path_factory.mktemp("old")
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder / "tree", filter="data")
-    write_sources(folder)
-    runs = RUNS | MISREAD if request.param == RELEASES[2] else RUNS
-    script = SCRIPT.format(tree=str(folder / "tree"), runs=runs, flags=FLAGS)
-    subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, capture_output=True)
-    return folder
+def test_a_finished_run_of_each_format_is_read_compared_asked_exported_and_continued(old, tmp_path, capsys):
+    finished = old / "redraft-finished"
+    before = contents(old)
+    with pytest.raises(UserError, match="other code.*report.html"):
+        train.main(["--out", str(finished)])
+
+    run(tmp_path / "more", TINY, "--task counting --method sft --adapter", finished)
+    comparison.main([finished, old / "table-finished", tmp_path / "more"], tmp_path / "compared")
+    assert "How did the weights move?" in (tmp_path / "compared/index.html").read_text("utf-8")
+
+    gain = read(finished / "metrics.json")["tasks"]["counting"]["gain"]
+    assert f"| {gain:z.1f} " in (tmp_path / "compared/results.md").read_text("utf-8")
+
+    row = read(finished / "targets.jsonl")[0]
+    capsys.readouterr()
+    ask.main(finished, (finished / row["images"][0],), row["question"])
+    assert "\\boxed{" in capsys.readouterr().out
+
+    export.main("merged", finished, tmp_path / "merged")
+    export.main("targets", finished, tmp_path / "rows")
+    assert (tmp_path / "merged/model.safetensors").exists() and contents(old) == before
 
 
-def only_run(folder):
-    (found,) = (folder / "runs").iterdir()
-    return found
+@pytest.mark.parametrize("name", ["redraft", "big", "opsd", "table", "photos"])
+def test_a_stopped_run_of_each_format_goes_on_with_its_own_settings(old, name, capsys):
+    out = old / f"{name}-stopped"
+    began = read(out / "config.json")
+    with safetensors.safe_open(out / "work/checkpoint.safetensors", "pt") as checkpoint:
+        log = json.loads(checkpoint.metadata()["state"])[0]
 
+    moved = {"table": ["--data", str(old / "trees/table.csv")], "photos": ["--images", str(old / "trees")]}
+    train.main(["--out", str(out), *moved.get(name, [])])
+    assert "starts again" not in capsys.readouterr().out
+    config = read(out / "config.json")
+    assert all(config[key] == began[key] for key in began.keys() & settings.TYPES.keys() - {"out", "data", "images"})
+    assert read(out / "log.jsonl")[:2] == log and len(read(out / "log.jsonl")) > 2
 
-def test_stored_runs_go_on_and_end_as_they_would_have(old, monkeypatch, capsys):
-    for name, (flags, _, _) in RUNS.items():
-        whole, killed = only_run(old / f"whole-{name}"), only_run(old / f"killed-{name}")
-        assert (whole / "metrics.json").exists() and not (killed / "metrics.json").exists()
-        began = read(killed / "config.json")
-
-        # With and without --out. The default name of a new run is another.
-        monkeypatch.chdir(old / f"killed-{name}")
-        assert train.main(argv(FLAGS, flags, *(["--out", killed] if name == "sft" else []))).resolve() == killed
-        assert (read(killed / "config.json") | {"out": None}).items() >= began.items()
-        assert only_run(old / f"killed-{name}") == killed
-        losses = [[row["loss"] for row in read(run / "log.jsonl")] for run in (killed, whole)]
-        assert losses[0] == pytest.approx(losses[1], rel=1e-3)
-        assert name == "opsd" or adapter(killed) == adapter(whole)  # OPSD's mean is summed in another order
-
-        monkeypatch.chdir(old / f"whole-{name}")
-        files = {path: path.read_bytes() for path in whole.rglob("*.json*")}
-        for more in ([], ["--out", whole]):
-            capsys.readouterr()
-            assert train.main(argv(FLAGS, flags, *more)).resolve() == whole
-            assert "is finished" in capsys.readouterr().out
-        assert files == {path: path.read_bytes() for path in whole.rglob("*.json*")}
-
-    # Another command is another run. A new SFT run gives the very adapter that the release gave.
-    flags, whole = RUNS["sft"][0], only_run(old / "whole-sft")
-    with pytest.raises(UserError, match="lr was 0.003, now 0.001"):
-        train.main(argv(FLAGS, flags, "--lr 1e-3 --out", whole))
-    with pytest.raises(UserError, match="blends was 1, now 2"):
-        train.main(argv(FLAGS, RUNS["redraft"][0], "--blends 2 --out", only_run(old / "whole-redraft")))
-    new = train.main(argv(FLAGS, flags, "--out", old / "new"))
-    assert read(new / "config.json")["format"] == records.FORMAT and adapter(new) == adapter(whole)
-
-
-@pytest.mark.parametrize("old", [RELEASES[2]], indirect=True)
-def test_a_run_on_a_misread_table_stays_finished_or_starts_again(old, monkeypatch, capsys):
-    for name, (flags, _, _) in MISREAD.items():
-        monkeypatch.chdir(old / f"whole-{name}")
-        assert train.main(argv(FLAGS, flags)).resolve() == only_run(old / f"whole-{name}")
-        assert "is finished" in capsys.readouterr().out
-
-    monkeypatch.chdir(old / "killed-steps")
-    killed = only_run(old / "killed-steps")
-    checkpoint = (killed / "work" / "checkpoint.safetensors").read_bytes()
-    assert train.main(argv(FLAGS, MISREAD["steps"][0])).resolve() == killed
-    assert "starts again" in capsys.readouterr().out
-    assert (killed / "earlier-work-1" / "checkpoint.safetensors").read_bytes() == checkpoint
-    assert {row["target"] for row in read(killed / "targets.jsonl")} == {"Look.\nIt has acorns.\n\\boxed{oak}"}
-    assert adapter(killed) == adapter(train.main(argv(FLAGS, MISREAD["steps"][0], "--out", old / "steps-anew")))
-
-    monkeypatch.chdir(old / "killed-sentences")
-    files = {path: path.read_bytes() for path in (old / "killed-sentences").rglob("[!.]*.json*")}
-    with pytest.raises(UserError, match="their answers are sentences"):
-        train.main(argv(FLAGS, MISREAD["sentences"][0]))
-    assert files and files == {path: path.read_bytes() for path in files}
-
-
-@pytest.mark.parametrize("old", [RELEASES[2]], indirect=True)
-def test_the_release_s_own_train_script_runs_on_today_s_modules(old, monkeypatch):
-    shutil.copy(old / "tree" / "train.py", old / "mine.py")
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    done = command("mine.py", FLAGS, "--task clock --n 8 --out mine", cwd=old)
-    assert done.returncode == 0, done.stderr
-    assert adapter(old / "mine") == adapter(train.main(argv(FLAGS, "--task clock --n 8 --out", old / "ours")))
-
-
-def test_qwen_s_stored_runs_keep_the_defaults_of_their_format():
-    s = settings.read_flags(argv("--task jigsaw --method opsd"), settings.QWEN, format=1)
-    assert (s.prompts, s.max_new_tokens, s.retention_n, s.teacher, s.plain) == ("guided", 512, 400, "current", True)
-
-
-def test_defaults_change_only_with_the_format():
-    """If this fails, raise records.FORMAT, add the old values to legacy.EARLIER_DEFAULTS, and pin the new ones.
-
-    A new setting needs no new format. Its default goes into `since`, and must be what the code did without it.
-    """
-    since = {"blends": 1}
-
-    def as_released(model, format):
-        found = asdict(settings.defaults_for(model, format))
-        assert {name: found.pop(name) for name in since} == since
-        return found
-
-    found = {}
-    for format in range(1, records.FORMAT + 1):
-        both = [as_released(model, format) for model in (settings.QWEN, "mini")]
-        later = EARLIER_DEFAULTS[2] if format < 3 else ()  # settings that these formats did not have
-        found[format] = records.digest([{name: s[name] for name in s if name not in later} for s in both])
-    found["smol"] = records.digest(as_released(settings.SMOL, 3))
-    assert found == {
-        1: "5596519f0f1540ef632f5d8a",
-        2: "9f08998aec870c947bd57948",
-        3: "8ef7b6e8f63801b57e0e8bd6",
-        "smol": "bf4c6550c3ab2f9b70f633b3",
-    }
+    if (whole := old / f"{name}-finished").exists():
+        losses = [[row["loss"] for row in read(folder / "log.jsonl")] for folder in (out, whole)]
+        assert losses[0] == pytest.approx(losses[1], rel=1e-2)  # another CPU rounds differently
 
 
 def test_a_later_format_is_refused(tmp_path):
     records.write_json(tmp_path / "config.json", {"format": records.FORMAT + 1, "prompts_key": ""})
     with pytest.raises(UserError, match="Upgrade"):
-        train.main(argv(SMALL, "--task clock --out", tmp_path))
+        run(tmp_path, "--task clock")
+
+
+def test_a_hub_model_is_loaded_at_the_commit_that_the_run_recorded(cli, hub_cache, tmp_path):
+    def publish(commit):
+        repository = hub_cache / "models--someone--mini"
+        shutil.copytree(settings.MINI, repository / "snapshots" / commit)
+        (repository / "refs").mkdir(exist_ok=True)
+        (repository / "refs/main").write_text(commit)
+
+    publish("a" * 40)
+    flags = f"{SFT} {STOPPED} --model someone/mini --height 64 --plain --max-new-tokens 4 --retention-pixels 6144"
+    cli(flags, "--out", tmp_path / "finished")
+    cli(flags, "--out", tmp_path / "stopped", die_at="checkpoint.safetensors")
+
+    publish("b" * 40)
+    cli(flags, "--out", tmp_path / "stopped")
+    assert read(tmp_path / "stopped/config.json")["model_key"] == "a" * 40
+    cli("-m extras.ask", tmp_path / "finished", next(tmp_path.glob("finished/images/*")), "--question Which?")
+    cli("-m extras.export merged", tmp_path / "finished", "--out", tmp_path / "merged")
+
+
+def test_a_stopped_run_goes_on_after_its_data_has_moved_but_not_after_it_has_changed(cli, tmp_path):
+    rows = [{"image": i, "question": "How many?", "answer": i} for i in range(10)]
+    cli(
+        SFT,
+        STOPPED,
+        "--data",
+        table(tmp_path / "a/t.csv", rows),
+        "--out",
+        tmp_path / "run",
+        die_at="checkpoint.safetensors",
+    )
+    (tmp_path / "a").rename(tmp_path / "b")
+    other = table(tmp_path / "c/t.csv", rows[1:])
+    assert "other data" in cli(SFT, STOPPED, "--data", other, "--out", tmp_path / "run", fails=True)
+    assert "goes on" in cli(SFT, STOPPED, "--data", tmp_path / "b/t.csv", "--out", tmp_path / "run")
+
+
+def test_a_finished_run_prints_its_results_without_its_data_or_its_model(cli, tmp_path):
+    source = table(tmp_path / "gone/t.csv", [{"image": i, "question": "How many?", "answer": i} for i in range(6)])
+    flags = (
+        SFT,
+        "--data",
+        source,
+        "--model",
+        shutil.copytree(settings.MINI, tmp_path / "gone/model"),
+        "--out",
+        tmp_path / "run",
+    )
+    results = cli(*flags).rpartition("before ")[2]
+    shutil.rmtree(tmp_path / "gone")
+    assert results in cli(*flags) and results in cli("train.py --out", tmp_path / "run")
+
+
+def test_an_adapter_from_another_base_is_refused(cli, tmp_path):
+    weights = shutil.copytree(settings.MINI, tmp_path / "other") / "model.safetensors"
+    safetensors.torch.save_file({name: 2 * w for name, w in safetensors.torch.load_file(weights).items()}, weights)
+    cli(SFT, "--out", tmp_path / "first")
+    said = cli(
+        SFT, "--adapter", tmp_path / "first", "--model", weights.parent, "--out", tmp_path / "second", fails=True
+    )
+    assert "trained on another model" in said and not (tmp_path / "second").exists()

@@ -5,35 +5,30 @@ import sys
 import time
 
 import pytest
-from conftest import ROOT, argv, read
+from conftest import ROOT, TINY, argv, read
 from filelock import FileLock
 
-from extras import grid, sweep
+import settings
+import train
+from extras import sweep
 from mini import study
+from runner import folder
 from terminal import UserError
 
-TINY = "--model mini --n 8 --eval-n 2 --retention-n 8"
 
-
-def plan(*parts):
-    flags = grid.split_flags(argv("--model mini --task clock", *parts))
-    vary = flags.pop("vary")[1:]
-    return grid.plan(flags, vary)
-
-
-def names(*parts):
-    return {run.name for run in plan(*parts)}
+def plan(fixed, vary):
+    runs, _ = sweep.combinations(settings.read_flags(argv("--model mini --task clock", fixed)), argv(vary))
+    return [folder.settings_of(flags, train.METHODS) for flags in runs]
 
 
 def test_a_flag_that_means_nothing_to_a_method_gives_it_one_run(capsys):
-    runs = [run.settings for run in plan("--strict --vary method=redraft,sft attempts=1,3")]
-    assert [(s.method, s.attempts, s.strict) for s in runs] == [
+    assert [(s.method, s.attempts, s.strict) for s in plan("--strict", "method=redraft,sft attempts=1,3")] == [
         ("redraft", 1, True),
         ("redraft", 3, True),
         ("sft", 1, False),
     ]
     assert capsys.readouterr().out.count("Model:") == 1
-    assert len(plan("--method=sft --vary attempts=1,3")) == 1
+    assert len(plan("--method=sft", "attempts=1,3")) == 1
 
 
 @pytest.mark.parametrize(
@@ -49,20 +44,11 @@ def test_a_flag_that_means_nothing_to_a_method_gives_it_one_run(capsys):
     ],
 )
 def test_any_kind_of_setting_can_be_varied(vary, name, values):
-    runs = plan("--vary", vary)
-    assert [getattr(run.settings, name) for run in runs] == values
-    assert all(re.fullmatch(r"\w[\w.=+-]+", run.name) for run in runs)
-
-
-def test_a_stored_sweep_s_runs_are_found_under_their_names():
-    (usual,), (paper,) = plan("--vary lr=1e-3"), plan("--preset paper --vary lr=1e-3")
-    assert usual.name == usual.earlier_name == "clock-redraft-lr=0.001-88e34b4c"
-    assert paper.name != paper.earlier_name and paper.earlier_name.endswith("lr=0.001-4a25a531")
+    assert [getattr(s, name) for s in plan("", vary)] == values
 
 
 def test_a_plus_joins_grids():
-    runs = [run.settings for run in plan("--vary method=redraft,sft lr=3e-3,1e-3 + seed=0,1")]
-    assert [(s.method[0], s.lr, s.seed) for s in runs] == [
+    assert [(s.method[0], s.lr, s.seed) for s in plan("", "method=redraft,sft lr=3e-3,1e-3 + seed=0,1")] == [
         *[(method, lr, 0) for method in "rs" for lr in (3e-3, 1e-3)],
         ("r", 3e-3, 1),
     ]
@@ -70,33 +56,29 @@ def test_a_plus_joins_grids():
 
 def test_a_folder_that_is_named_like_a_set_of_prompts_changes_nothing(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    before = plan("--vary prompts=detailed,conversation")
+    before = plan("", "prompts=detailed,conversation")
     for name in ("detailed", "conversation"):
         (tmp_path / name).mkdir()
-    assert plan("--vary prompts=detailed,conversation") == before
+    assert plan("", "prompts=detailed,conversation") == before
 
 
-def test_a_folder_is_named_after_its_settings_alone(tmp_path, monkeypatch):
-    first = names("--lr 0.001 --vary method=redraft,sft")
-    assert first < names("--vary seed=0,1 lr=2e-3,1e-3 method=sft,redraft")
-    assert first == names("--lr 0.001 --micro-batch 1 --vary method=redraft,sft")
-    assert not first & names("--lr 0.001 --epochs 2 --vary method=redraft,sft")
+def test_a_folder_is_named_after_what_the_run_is(tmp_path):
+    def name(flags, varied=()):
+        return folder.plan(settings.parse(argv(TINY, "--task clock", flags)), train.METHODS, tmp_path, varied).out.name
 
-    monkeypatch.chdir(tmp_path)
-    for folder in ("a", "b"):
-        (tmp_path / folder).mkdir()
-        (tmp_path / folder / "t.csv").touch()
-    assert len(names(f"--vary data=a/t.csv,b/t.csv,b/../a/t.csv,{tmp_path}/b/t.csv")) == 2
+    assert re.fullmatch(r"clock-redraft-mini-n=8-lr=0.001-[\w=-]+", name("--lr 1e-3"))
+    assert name("--lr 1e-3") == name("--lr 0.001 --seed 0 --micro-batch 1") != name("--lr 1e-3 --epochs 2")
+    assert name("--micro-batch 1", {"micro_batch"}) != name("--micro-batch 2", {"micro_batch"})
 
 
 @pytest.mark.parametrize(
     "flags, cause",
     [
-        ("--vary sede=0,1", "Did you mean seed"),
-        ("--sede 1 --vary lr=1,2", "Did you mean seed"),
-        ("--vary lr=1e-3,fast", "--lr fast"),
+        ("--vary sede=0,1", "Did you mean --seed"),
+        ("--sede 1 --vary lr=1,2", "Did you mean --seed"),
+        ("--vary lr=1e-3,fast", "--lr.*fast"),
         ("--vary method=sft,dpo", "dpo"),
-        ("--vary epochs=1,0", "--epochs 0"),
+        ("--vary epochs=1,0", "--epochs=0"),
         ("--vary lr=1e-3, 2e-3", "empty value"),
         ("--vary lr 1,2", "NAME=VALUE"),
         ("--vary strict=maybe", "true and false"),
@@ -115,9 +97,9 @@ def test_a_mistake_is_refused_before_any_run(tmp_path, flags, cause):
 
 
 def test_the_study_has_its_curves_first_and_every_arm_once():
-    runs = study.planned()
-    assert len({run.name for run in runs}) == len(runs) == 54
-    assert {(run.settings.method, run.settings.lr) for run in runs[:24]} == {
+    runs = plan("", " ".join(study.VARY))
+    assert len(set(runs)) == len(runs) == 54
+    assert {(s.method, s.lr) for s in runs[:24]} == {
         (method, lr) for method in ("redraft", "sft") for lr in (1e-3, 1.5e-3, 3e-3, 6e-3)
     }
 
@@ -154,5 +136,5 @@ def test_a_sweep_is_killed_resumed_and_extended_past_runs_that_fail(tmp_path, ca
 
 
 def test_a_folder_that_another_sweep_holds_is_refused(tmp_path):
-    with FileLock(tmp_path / ".sweep.lock"), pytest.raises(UserError, match="another sweep is running"):
-        sweep.sweep(plan("--vary seed=0"), tmp_path)
+    with FileLock(tmp_path / ".lock"), pytest.raises(UserError, match="another sweep is running"):
+        sweep.main(argv(TINY, "--task clock --vary seed=0 --out", tmp_path))

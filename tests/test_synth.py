@@ -13,10 +13,12 @@ import records
 import redraft
 from mini import lessons
 from settings import MINI, defaults_for
-from synth import clock, counting, jigsaw, scenes
+from sources.photos import split_photos
+from synth import Slot, clock, counting, jigsaw, scenes
 from synth.canvas import COLOURS
-from tasks import TASKS, Response
+from tasks import TASKS
 from verifiers import last_box
+from wording.chat import Response
 
 
 @pytest.mark.parametrize("task", ["clock", "counting", "jigsaw"])
@@ -34,7 +36,7 @@ def test_sets_are_seeded_disjoint_and_pass_their_own_checks(task, tmp_path):
 
 
 def test_hands_sweep_and_have_their_lengths():
-    pixels = np.asarray(clock.example(Random(0), "02:35:52", 480).images[0]).astype(int)
+    pixels = np.asarray(clock.problem(Random(0), "02:35:52", 480).images[0]).astype(int)
 
     def at(degrees, radii):
         return pixels[
@@ -49,7 +51,7 @@ def test_hands_sweep_and_have_their_lengths():
 
 def test_the_count_is_what_the_pixels_show():
     for seed in range(10):
-        e = counting.example(Random(seed), 240, coarse=True)
+        e = counting.draw(Random(seed), Slot(240, coarse=True, plain=True))
         area = (np.abs(np.asarray(e.images[0]).astype(int) - COLOURS[e.question.split()[2]]).sum(2) < 60).sum()
         assert round(area / (1.55 * 24**2)) == int(e.answer) == len(re.findall(r"^\d+\.", e.reference, re.M))
 
@@ -57,7 +59,7 @@ def test_the_count_is_what_the_pixels_show():
 def test_the_matrix_restores_the_picture_and_all_shuffles_occur():
     picture, answers = scenes.scene(Random(0), 48), set()
     for seed in range(200):
-        e = jigsaw.example(Random(seed), picture, 48)
+        e = jigsaw.puzzle(Random(seed), picture, 48, plain=True)
         a, b, c, d = (np.asarray(e.images[int(n) - 1]) for n in re.findall(r"\d", e.answer))
         assert (np.vstack([np.hstack([a, b]), np.hstack([c, d])]) == np.asarray(picture)).all()
         answers.add(e.answer)
@@ -88,7 +90,7 @@ def test_no_photo_or_copy_of_one_is_in_both_splits(tmp_path, capsys):
         photo.reduce(2).save(tmp_path / f"photos/{seed}.PNG")
     (tmp_path / "photos/broken.jpg").write_bytes(b"")
     (tmp_path / "photos/._hidden.jpg").write_bytes(b"")
-    photos = data_gen.split_photos(tmp_path / "photos", {"train": 100, "test": 4}, 0, tmp_path)
+    photos = split_photos(tmp_path / "photos", {"train": 100, "test": 4}, 0)
     assert photos["test"] and not {p.stem for p in photos["train"]} & {p.stem for p in photos["test"]}
     said = capsys.readouterr().out
     assert "Skipped 1:" in said and "broken.jpg" in said and "several puzzles" in said

@@ -21,20 +21,19 @@ import pandas
 import pyarrow
 import pyarrow.parquet
 import pytest
-from conftest import ROOT, argv, read, run
+from conftest import ROOT, argv, found, read, run
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
 import data_gen
-import records
 from settings import Settings
-from sources import examples
+from sources import cells, layouts
+from sources.cells import spelling
 from sources.images import look_at, open_image
-from sources.tables import read_table, spelling
+from sources.tables import read_cells
 from synth import scenes
 from terminal import UserError
-from wording import cells
 
 CASES = ROOT / "tests/data/tables"
 FORMATS = ["csv", "tsv", "json", "jsonl", "parquet", "folder"]
@@ -75,7 +74,7 @@ def case(request, tmp_path):
         [path] = [path for path in (CASES / name).iterdir() if path.stem in ("t", "metadata")]
         if request.param == "as given":
             return path
-        rows = [row for _, row in read_table(path)]
+        rows = [row for _, row in read_cells(path)]
         if request.param in ("json", "jsonl", "folder") and path.suffix == ".parquet":
             rows = json.loads(json.dumps(rows, default=lambda data: base64.b64encode(data).decode()))
         if request.param == "parquet" and "image_url" in str(rows):  # a column has one type, so all content is items
@@ -90,10 +89,6 @@ def case(request, tmp_path):
 def sides(source, task="custom", **settings):
     s = Settings(**{"task": (task,), "data": (source,), "eval_n": 2} | settings)
     return data_gen.dataset(s, task)
-
-
-def found(source, task="custom"):
-    return [example for example, _ in examples.read(source, task, 99, records.shared_cache())]
 
 
 def asked(example):
@@ -142,7 +137,7 @@ def test_a_case_is_read(case, name, question, answers, reference):
     assert [open_image(image).size for image in rows[0].images] == [(64, 48)] * (
         1 + (name in ("swift", "second-image-column"))
     )
-    assert tuple(map(len, sides(source))) == (2, 2)
+    assert tuple(map(len, sides(source))) == ((1, 1) if name == "swift" else (2, 2))  # whose rows share pictures
 
 
 @pytest.mark.parametrize(
@@ -153,13 +148,22 @@ def test_a_case_is_read(case, name, question, answers, reference):
         ("sentence-reply-because", "4 left out, since their reply is no short answer"),
         ("sentence-reply-chinese", "4 left out, since their reply is no short answer"),
         ("long-answer", "500-character limit"),
-        ("wrong-folder", "(?s)0.png.*no image is beside the table"),
+        ("models-own-output", "must box or name its answer"),
+        ("most-pictures-missing", "(?s)16 of 20 rows.*No such file"),
+        ("box-as-json", "left out, since they hold a video, a sound or a bounding box"),
+        ("qwen-box-tokens", "left out, since they hold a video, a sound or a bounding box"),
+        ("index-from-zero-or-one", "an index from 0 or an index from 1. Write the answers as letters"),
+        ("options-that-are-letters", "an option's letter or an option's text"),
+        ("one-and-zero-for-yes", "Write yes and no for 1 and 0"),
+        ("multi-label", "any one may be right, or only all together"),
+        ("second-picture-unused", "--columns image2=.*--columns ignore="),
+        ("no-question-column", "--question .*question=NAME"),
     ],
 )
 def test_a_case_is_refused_in_a_few_lines(case, capsys, name, message):
     with pytest.raises(UserError, match=message) as error:
         found(case(name))
-    assert str(error.value).count("\n") < 3 and "Skipped" not in capsys.readouterr().out
+    assert str(error.value).count("\n") < 4 and "Skipped" not in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -223,8 +227,53 @@ def test_coco_from_label_studio():
 
 
 def test_a_leak_in_a_folder(capsys):
-    sides(CASES / "leak-in-folder")
-    assert "Warning: 2 of the 2 held-out rows show an image that is also in the training" in capsys.readouterr().out
+    train, test = sides(CASES / "leak-in-folder")
+    assert not {e.images[0].read_bytes() for e in train} & {e.images[0].read_bytes() for e in test}
+    assert "Left out 2 of the 4 custom training rows" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "name, message",
+    [
+        ("decimal-comma", "may be a decimal point"),
+        ("other-code-page", "not UTF-8 or UTF-16.*--encoding"),
+        ("heic-photos", r"(?s)HEIC is not read. Convert the photos to JPEG\.\Z"),
+        ("no-header", "the first line is data, so the header is missing"),
+    ],
+)
+def test_a_file_is_refused_with_its_true_cause(name, message):
+    with pytest.raises(UserError, match=message):
+        found(sample(name))
+
+
+def test_a_code_page_that_is_named():
+    text = sample("other-code-page").read_text("cp1250")
+    answers = [e.answer for e in found(sample("other-code-page"), encoding="cp1250")]
+    assert all(answer in text for answer in answers) and not "".join(answers).isascii()
+
+
+@pytest.mark.parametrize(
+    "name", ["wrong-folder", "images-subfolder", "name-without-suffix", "paths-from-another-machine"]
+)
+def test_a_picture_is_found_by_the_end_of_its_path(name, capsys):
+    rows = found(sample(name))
+    assert len({e.images[0] for e in rows}) == len(list(read_cells(sample(name))))
+    assert "found by the end of its path" in capsys.readouterr().out
+
+
+def test_a_path_that_two_pictures_fit_is_not_guessed(folder):
+    for place in ("cats", "dogs"):
+        (folder / place).mkdir()
+        shutil.copy(folder / "0.png", folder / place / "pet.png")
+    with pytest.raises(UserError, match="could be .*cats.* or .*dogs"):
+        found(save(folder, [{"image": "pet.png", "question": DOTS, "answer": 1}], "csv"))
+    with pytest.raises(UserError, match="No such file"):
+        found(save(folder, [{"image": "birds/pet.png", "question": DOTS, "answer": 1}], "csv"))
+
+
+def test_a_reference_without_a_box_must_name_its_answer():
+    assert [e.id[-1] for e in found(sample("reference-says-otherwise"))] == ["1", "3"]
+    assert len(found(sample("reference-rules-out"))) == 4
 
 
 @pytest.mark.parametrize("table", ["t.jsonl", "float.jsonl"])
@@ -272,10 +321,10 @@ def test_coco_ids_as_text():
     assert len(found(CASES / "coco-string-id/_annotations.coco.json", "counting")) == 4
 
 
-def test_jigsaw_copies(tmp_path):
+def test_jigsaw_copies():
     from sources.photos import split_photos
 
-    photos = split_photos(CASES / "jigsaw-copies", {"train": 16, "test": 4}, 0, tmp_path)
+    photos = split_photos(CASES / "jigsaw-copies", {"train": 16, "test": 4}, 0)
     assert sorted(sorted({path.name[:6] for path in side}) for side in photos.values()) == [["scene1"], ["scene2"]]
 
 
@@ -430,11 +479,12 @@ def test_options_reach_the_question_however_they_are_written(folder, options):
         (WORDS, ["1", "4"], "AD"),
         (WORDS, ["0.0", "3.00E+00"], "AD"),
         (WORDS, ["A", "#DIV/0!"], "row 2: the row has no answer"),
-        (["4", "3", "2", "1"], ["1", "4"], "DA"),
+        (["4", "3", "2", "1"], ["1", "4"], "could be an option's text or an index from 1"),
+        (["14", "13", "12", "11"], ["11", "14"], "DA"),
         (["4", "3", "2", "1"], ["0", "1"], "AB"),
-        (["4", "3", "2", "1"], [1, 2], "BC"),
-        (["C", "B", "A"], ["0", "2"], "AC"),
-        (["4", "3", "2", "1"], ["1", "2"], "could be an option's text or its index"),
+        (["4", "3", "2", "1"], [1, 2], "could be an index from 0 or an option's text"),
+        (["C", "B", "A"], ["0", "2"], "another option's letter"),
+        (WORDS, ["1", "2"], "could be an index from 0 or an index from 1"),
         (WORDS, ["A", "five"], "row 2: the answer 'five' is none"),
     ],
 )
@@ -492,8 +542,8 @@ def test_the_ways_in_which_a_reply_marks_its_answer(folder, reply, reference):
     [
         ({"label": False}, "their label is false"),
         ({"kto_tag": False}, "their kto_tag is false"),
-        ({"query": f"<video>{DOTS}"}, "they have a tag for a video"),
-        ({"response": "<bbox>"}, "they have a tag for a video, a sound or a bounding box"),
+        ({"query": f"<video>{DOTS}"}, "they hold a video"),
+        ({"response": "<bbox>"}, "they hold a video, a sound or a bounding box"),
         ({"images": []}, "they have no image"),
         ({"response": "Two and one. The answer is 3. Good luck."}, "their reply is no short answer"),
     ],
@@ -543,8 +593,9 @@ def test_the_refusal_of_unknown_names_shows_a_flag_that_works(folder, capsys, fo
 def test_named_columns_replace_the_usual_ones(folder, capsys, format):
     row = {"question": TREE, "answer": "guess", "Gold": "elm", "hint": "It is B.", "Ja": "oak", "Nein": "elm"}
     source = save(folder, [row | {"image": f"{i}.png", "Back": f"{i + 4}.png"} for i in range(4)], format)
-    sides(source)
-    assert "Warning: Back seems to hold images" in capsys.readouterr().out
+    with pytest.raises(UserError, match="Back holds a picture that is not used"):
+        sides(source)
+    assert len(sides(source, columns=("ignore=Back", "answer=gold"))[0][0].images) == 1
 
     example = sides(source, columns=("answer=gold", "hint=", "A=Ja", "B=Nein", "image2=Back"))[0][0]
     assert (asked(example), example.answer, len(example.images)) == (f"{TREE}\nA. oak\nB. elm", "B", 2)
@@ -602,7 +653,8 @@ def test_a_sentence_never_becomes_an_answer(folder, text, is_answer):
     [
         ("Lobed leaves. The answer is an oak, not an elm.", "boxed"),
         ("Lobed leaves.\n**Final answer:**\nThe tree is an oak.", "boxed"),
-        ("#### Step 1\nLook at the leaves.", "boxed"),
+        ("#### Step 1\nLook at the leaves.", "skipped"),
+        ("#### Step 1\nThese are the leaves of an oak.", "boxed"),
         ("Needles. The answer is pine, not oak.", "skipped"),
         ("Answer: pine. An oak has no needles.", "skipped"),
         ("Needles, unlike an oak.\n#### pine", "skipped"),
@@ -634,14 +686,6 @@ def test_each_question_of_the_cauldron_is_an_example(folder):
         assert rows[0].id != rows[1].id
 
 
-def test_a_numbering_that_cannot_be_told_is_not_guessed_in_silence(folder, capsys):
-    for answers, warned in (([1, 2], True), ([0, 2], False), ([1, 4], False)):
-        found(
-            save(folder, [{"image": "2.png", "question": DOTS, "choices": WORDS, "answer": a} for a in answers], "csv")
-        )
-        assert ("could also be an index from 1" in capsys.readouterr().out) == warned
-
-
 @pytest.mark.parametrize(
     "name, write",
     [
@@ -664,8 +708,7 @@ def test_what_pandas_and_datasets_write(folder, name, write):
 
 
 @pytest.mark.parametrize("format", FORMATS)
-def test_only_the_embedded_images_that_are_used_are_kept(folder, format, monkeypatch):
-    monkeypatch.setattr(examples, "refuse_other_code_pages", id)  # its fixed 16 MiB would dwarf this table
+def test_only_the_embedded_images_that_are_used_are_kept(folder, format):
     rows = []
     for i in range(150):
         Image.frombytes("RGB", (150, 150), Random(i).randbytes(67_500)).save(folder / "noise.png", compress_level=0)
@@ -680,18 +723,18 @@ def test_only_the_embedded_images_that_are_used_are_kept(folder, format, monkeyp
     tracemalloc.stop()
     assert set((folder / "cache/embedded").iterdir()) == {e.images[0] for e in train + test}
     assert all(open_image(e.images[0]).tobytes() == Random(int(e.answer)).randbytes(67_500) for e in train + test)
-    assert len(train) == 8 and peak < 150 * len(data)
+    assert len(train) == 8 and (peak < 150 * len(data) or format == "json")  # which is one value, and is read whole
 
 
 def test_broken_embedded_images_give_way_to_later_rows(folder):
-    images = [b"torn %d" % i for i in range(40)] + [(folder / f"{i}.png").read_bytes() for i in range(4)]
+    images = [b"torn %d" % i for i in range(3)] + [(folder / f"{i}.png").read_bytes() for i in range(4)]
     rows = [{"image": {"bytes": data}, "question": DOTS, "answer": str(i)} for i, data in enumerate(images)]
     train, test = sides(save(folder, rows, "parquet"), n=2)
-    assert sorted(e.answer for e in train + test) == ["40", "41", "42", "43"]
+    assert sorted(e.answer for e in train + test) == list("3456")
 
 
 def test_many_skipped_rows_take_few_lines(folder, capsys):
-    found(save(folder, [{"image": f"{i}.png", "question": DOTS, "answer": "1"} for i in range(60)], "csv"))
+    found(save(folder, [{"image": f"{i % 10}.png", "question": DOTS, "answer": "1"} for i in range(260)], "csv"))
     said = capsys.readouterr().out
     assert "Skipped 52" in said and "and 42 more" in said and said.count("\n") < 20
 
@@ -726,7 +769,7 @@ def test_no_text_breaks_the_readers_of_cells(text):
     spelling(cells.written_out(f"[{text}]"))
     assert cells.split_options(text)
     assert "<image>" not in cells.without_image_tags(text, 2)
-    answer, reference = cells.read_reply(text)
+    answer, reference = layouts.read_reply(text)
     assert answer is None or answer in reference or not reference
 
 
@@ -782,19 +825,19 @@ def test_copies_stay_on_one_side(folder, copies):
 
 
 def test_a_given_split_is_searched_for_copies(folder, copies, capsys):
-    for held_out, warning in ((4, ""), (3, "Warning: 1 of the 3")):
+    for held_out, message in ((4, ""), (3, "Left out 1 of the 9")):
         rows = [row | {"split": "Val" if i < held_out else "Train"} for i, row in enumerate(copies)]
         sides(save(folder, rows, "csv"), eval_n=9)
-        assert "".join(re.findall(r"Warning: \d+ of the \d+", capsys.readouterr().out)) == warning
+        assert "".join(re.findall(r"Left out \d+ of the \d+", capsys.readouterr().out)) == message
 
 
-def test_pictures_that_all_look_alike_are_split_with_a_warning(folder, capsys):
+def test_pictures_that_only_look_alike_are_different_examples(folder, capsys):
     page = scenes.scene(Random(0), 240)
     for i in range(4):
         page.putpixel((i, 0), (0, 0, 0))
         page.save(folder / f"{i}.png")
     train, test = sides(save(folder, [{"image": f"{i}.png", "question": DOTS, "answer": i} for i in range(4)], "csv"))
-    assert len(train) == len(test) == 2 and "Warning: 2 of the 2" in capsys.readouterr().out
+    assert len(train) == len(test) == 2 and "Left out" not in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -825,21 +868,6 @@ def test_withheld_test_answers_give_way_to_validation(folder):
     splits = [("train", "1"), ("validation", "2"), ("test", None), ("test", "?")]
     rows = [{"image": f"{i}.png", "question": DOTS, "split": split, "answer": a} for i, (split, a) in enumerate(splits)]
     assert [[e.answer for e in side] for side in sides(save(folder, rows, "parquet"))] == [["1"], ["2"]]
-
-
-# What is stored already
-
-DIGESTS = read(CASES / "format-1/digests.json")
-
-
-@pytest.mark.parametrize("source", DIGESTS)
-def test_a_run_of_format_1_keeps_its_examples(source):
-    task, name = source.split()
-    assert records.digest(sides(CASES / name, task, format=1, plain=True)) == DIGESTS[source]
-
-
-def test_a_stored_data_set_reads_the_same_in_a_new_run():
-    assert records.digest(sides(CASES / "format-1/data-set")) == DIGESTS["custom format-1/data-set"]
 
 
 # What would have been misread without a word
@@ -875,16 +903,6 @@ def test_an_option_that_is_only_nan_is_not_shown(capsys):
 def test_a_table_that_cannot_be_read_safely_is_refused(name, columns, message):
     with pytest.raises(UserError, match=message):
         sides(sample(name), columns=tuple(columns.split()))
-
-
-def test_a_model_s_own_replies_become_references_only_with_a_warning(capsys):
-    found(sample("models-own-output"))
-    assert "only 0 of 4 name their row's answer" in capsys.readouterr().out
-
-
-def test_options_that_are_letters_get_a_warning(folder, capsys):
-    found(save(folder, [{"image": "0.png", "question": "Which point?", "options": "P|A|R", "answer": "C"}], "csv"))
-    assert "an option's text is another option's letter" in capsys.readouterr().out
 
 
 def test_columns_without_a_table_are_refused(tmp_path):

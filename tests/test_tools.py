@@ -1,21 +1,24 @@
 """Exports, the wheel, and the commands that build and benchmark."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
 import sys
+from dataclasses import asdict
 from functools import partial
 
 import datasets
 import pytest
 import torch
 import transformers
-from conftest import ROOT, SMALL, argv, command, examples, plain_logits, read, run
+from conftest import ROOT, SMALL, argv, command, examples, load, plain_logits, read, run
 from PIL import Image
 
-from analysis.tokens import policy_of
-from extras import export
+import records
+from extras import ask, export
+from policy import policy_of
 
 
 def test_exported_targets_load_and_train_in_trl_on_two_processes(runs, tmp_path):
@@ -28,7 +31,7 @@ def test_exported_targets_load_and_train_in_trl_on_two_processes(runs, tmp_path)
         port = probe.getsockname()[1]
     # accelerate's --multi_gpu launcher is torchrun, which starts CPU processes just as well; its --cpu one needs MPI.
     launch = f"-m accelerate.commands.launch --multi_gpu --num_processes 2 --main_process_ip 127.0.0.1 --main_process_port {port}"
-    flags = "--model mini/model --use_cpu --bf16 false --per_device_train_batch_size 8 --save_strategy epoch --ddp_find_unused_parameters false"
+    flags = "--model mini/model --use_cpu --bf16 false --per_device_train_batch_size 8 --num_train_epochs 1 --save_strategy epoch --ddp_find_unused_parameters false"
     done = command(
         launch, "extras/trl_sft.py", flags, "--targets", tmp_path / "targets", "--output_dir", tmp_path / "out"
     )
@@ -62,6 +65,31 @@ def test_a_merged_model_sizes_pictures_as_the_run_did(qwen, tmp_path):
     export.main("merged", tmp_path / "run", tmp_path / "merged")
     pictures = transformers.AutoProcessor.from_pretrained(tmp_path / "merged").image_processor
     assert pictures(Image.new("RGB", (896, 896)))["image_grid_thw"].tolist() == [[1, 8, 8]]  # 112 by 112 pixels
+
+
+@pytest.mark.parametrize("model", ["mini", "smol"])
+def test_the_manual_s_script_answers_as_ask_does(cli, request, tmp_path, capsys, model):
+    if model == "mini":
+        out = request.getfixturevalue("runs") / "sft"
+    else:  # an adapter that is far from zero, without the minutes that a run would take
+        policy = load(request.getfixturevalue("smol"), lora="language")
+        policy.save_adapter((out := tmp_path / "run") / "adapter")
+        config = asdict(policy.settings) | {"max_pixels": 512 * 512, "boxes": False, "task": ["custom"], "format": 3}
+        records.write_json(
+            out / "config.json", config | asdict(policy.hardware) | {"model_key": policy.key, "prompts_key": ""}
+        )
+        records.write_json(out / "metrics.json", {})
+        (out / "responses.jsonl").write_bytes(
+            records.as_lines([{"task": "custom", "question": "What is this?", "images": [""]}])
+        )
+
+    examples()[2].images[0].save(picture := tmp_path / "picture.png")
+    [script] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/tools.md").read_text("utf-8"), re.S)
+    (tmp_path / "answer.py").write_text(script)
+    said = cli("answer.py", out, picture, cwd=tmp_path)
+    capsys.readouterr()
+    ask.main(out, (picture,), read(out / "responses.jsonl")[0]["question"])
+    assert (answer := capsys.readouterr().out.strip()) and said.strip().endswith(answer)
 
 
 def test_the_wheel_has_one_private_folder_and_runs_anywhere(tmp_path):

@@ -4,14 +4,14 @@ from pathlib import Path
 from random import Random
 
 import pytest
-from conftest import ROOT, SMALL, adapter, argv, command, read, run
+from conftest import SMALL, TINY, adapter, argv, command, read, run, table
 
 import data_gen
-import engine.model
-import loading
 import policy
 import settings
 import train
+from engine import loading
+from runner import folder, printing
 from synth.scenes import scene
 from terminal import UserError
 
@@ -28,7 +28,7 @@ def test_the_main_job_learns(main_job):
     tmp_path, done = main_job
     assert done.returncode == 0
     assert "miniature" in done.stdout.splitlines()[0]
-    assert "{+" in done.stdout
+    assert "\n- " in done.stdout and "\n+ " in done.stdout  # a repair
     assert "forgetting" in done.stdout
     assert "warn" not in done.stderr.lower()
     metrics = read(tmp_path / "metrics.json")
@@ -55,10 +55,10 @@ def test_an_on_policy_method_raises_accuracy_at_its_defaults(tmp_path, method, n
 
 
 def test_methods_differ_only_in_what_they_train_on(runs):
-    metrics = {folder.name: read(folder / "metrics.json") for folder in runs.iterdir()}
+    metrics = {out.name: read(out / "metrics.json") for out in runs.iterdir()}
     starts = {str((m["data_keys"], m["tasks"]["counting"]["before"], m["prior"]["before"])) for m in metrics.values()}
     assert len(starts) == 1
-    assert len({adapter(folder) for folder in runs.iterdir()}) == 5
+    assert len({adapter(out) for out in runs.iterdir()}) == 5
     assert all(row["target"] == row["reference"] for row in read(runs / "sft/targets.jsonl"))
     kept = [row["draft"] for row in read(runs / "redraft/rollouts.jsonl") if row["outcome"] == "kept"]
     assert kept and kept == [row["target"] for row in read(runs / "rs/targets.jsonl")]
@@ -72,12 +72,12 @@ def test_the_control_trains_on_the_answer_alone(tmp_path):
 
 
 def test_the_flags_of_revising_reach_the_method(tmp_path, monkeypatch):
-    monkeypatch.setattr("wording.filters.copies", lambda *_: True)
+    monkeypatch.setattr("checks.filters.copies", lambda *_: True)
     flags = "--task clock --n 4 --yield-only"
     lax, strict = (run(tmp_path / flag, flags, flag)["yield"]["clock"] for flag in ("--no-strict", "--strict"))
     assert lax["repaired"] == strict["dropped"]["copies the reference"] > 0 == strict["repaired"]
 
-    monkeypatch.setattr("wording.filters.leaks", lambda *_: True)
+    monkeypatch.setattr("checks.filters.leaks", lambda *_: True)
     ours, paper = (run(tmp_path / flag, flags, flag)["yield"]["clock"] for flag in ("--filters", "--no-filters"))
     assert (ours["repaired"], paper["repaired"]) == (0, lax["repaired"])
 
@@ -133,7 +133,7 @@ def test_the_yield_alone_under_the_concise_prompt(tmp_path):
 
 
 def test_a_local_reviser_is_never_loaded_beside_the_learner(tmp_path, monkeypatch):
-    policies, loaded, real = set(), [], policy.Policy.generate
+    policies, loaded, real = set(), [], policy.Policy._generate
 
     def generate(self, *args, **options):
         responses = real(self, *args, **options)
@@ -141,7 +141,7 @@ def test_a_local_reviser_is_never_loaded_beside_the_learner(tmp_path, monkeypatc
         loaded.append(sum("model" in vars(p) for p in policies))
         return responses
 
-    monkeypatch.setattr(policy.Policy, "generate", generate)
+    monkeypatch.setattr(policy.Policy, "_generate", generate)
     assert run(tmp_path, "--task clock --reviser mini --rounds 2 --no-cache")["yield"]["clock"]["r"] > 50
     assert len(policies) == 2 and set(loaded) == {1}
 
@@ -166,15 +166,17 @@ def test_a_run_without_targets_says_why_and_keeps_its_rollouts(tmp_path):
 
 
 def test_the_cache_is_keyed_by_content(tmp_path, monkeypatch):
-    calls, real = [], policy.Policy.generate
+    calls, real = [], policy.Policy._generate
     monkeypatch.setattr(
-        policy.Policy, "generate", lambda self, *a, **k: calls.append(self.is_base()) or real(self, *a, **k)
+        policy.Policy,
+        "_generate",
+        lambda self, x, job: calls.append(job.label and self.is_base()) or real(self, x, job),
     )
 
     def base_calls(name, *flags):
         calls.clear()
         run(tmp_path / name, "--task clock --data", tmp_path / "set", *flags)
-        return sum(calls)
+        return calls.count(True)
 
     data_gen.main(argv("--task clock --mini --n 16 --eval-n 2 --seed 5 --out", tmp_path / "set"))
     monkeypatch.setenv("REDRAFT_CACHE", str(tmp_path / "cache"))
@@ -185,14 +187,13 @@ def test_the_cache_is_keyed_by_content(tmp_path, monkeypatch):
     assert base_calls("prompt", "--prompts concise --yield-only") == 1
     assert base_calls("seed", "--seed 1 --yield-only") == base_calls("heat", "--temperature 0.5 --yield-only") == 2
     with monkeypatch.context() as patch:
-        patch.setattr("engine.model._SAMPLING_KEY", "after an edit to the sampler")
+        patch.setattr("engine.samples._SAMPLING_CODE", "after an edit to the sampler")
         assert base_calls("edit", "--yield-only") == 2
-    assert {ROOT / "policy.py", ROOT / "engine/refill.py"} < set(engine.model._SAMPLING_CODE)
     a, b = (tmp_path / "set" / row["images"][0] for row in read(tmp_path / "set/train.jsonl")[:2])
     a.unlink()
     shutil.copyfile(b, a)
     assert base_calls("image", "--yield-only") == 2
-    with pytest.raises(UserError, match="data has changed"):
+    with pytest.raises(UserError, match="other data"):
         base_calls("first")
 
 
@@ -220,16 +221,19 @@ def test_tensorboard(tmp_path):
 
 
 def test_defaults_and_presets():
+    def settled(flags):
+        return folder.settings_of(settings.parse(argv("--task clock --model", settings.QWEN, flags)), train.METHODS)
+
     def parse(flags):
-        s = settings.parse(argv("--task clock --model Qwen/Qwen2.5-VL-3B-Instruct", flags))
+        s = settled(flags)
         return s.prompts_for("clock"), s.prompts_for("counting"), s.batch, s.rank, s.lr, s.lora, s.teacher
 
     assert parse("") == (4000, 2000, 16, 16, 2e-4, "all", "base")
     assert parse("--method opsd --preset paper")[-1] == parse("--method opsd --teacher current")[-1] == "current"
     assert parse("--preset paper")[:3] == (10000, 2000, 32)
     assert parse("--preset paper --batch 16 --n 5")[:3] == (5, 5, 16)
-    paper, sft = (settings.read_flags(argv("--preset paper --method", m), settings.QWEN) for m in ("redraft", "sft"))
-    assert (paper.filters, paper.epochs, sft.epochs) == (False, 2, 1)
+    paper, opsd, sft = (settled(f"--preset paper --method {method}") for method in ("redraft", "opsd", "sft"))
+    assert (paper.filters, paper.epochs, opsd.epochs, sft.epochs) == (False, 2, 2, 1)
     assert parse("--method grpo")[2:5] == (32, 16, 4e-5)
     assert parse(f"--model {os.path.relpath(settings.MINI)}") == parse("--model mini") != parse("")
 
@@ -240,6 +244,7 @@ def test_defaults_and_presets():
         ("--task sudoku", "clock, counting, jigsaw"),
         ("--task clock --method dpo", "one of redraft, rs, sft"),
         ("--task clock --n 0", "--n must be at least 1"),
+        ("--task clock --n 1000000000", "at most 1,000,000"),
         ("--task clock --lr nan", "--lr must be"),
         ("--task custom", "--data"),
         ("--task clock --data nowhere.csv", "does not exist"),
@@ -265,11 +270,30 @@ def test_mistakes_are_named_before_the_model_loads(flags, message, tmp_path, mon
 
 def test_help_and_mistakes_need_no_torch():
     helped, wrong = command("-X importtime train.py --help"), command("train.py --task sudoku")
-    assert "--method" in helped.stdout and " torch\n" not in helped.stderr and " tyro\n" in helped.stderr
+    assert "--method" in helped.stdout and " torch\n" not in helped.stderr and " argparse\n" in helped.stderr
+    assert helped.stdout.index("Start here:") < helped.stdout.index("--method") < helped.stdout.index("The machine:")
     assert wrong.returncode == 1 and len(wrong.stderr.splitlines()) == 1
 
 
 @pytest.mark.parametrize("task", ["jigsaw", "counting"])
 def test_smolvlm_is_said_to_be_too_small_for_jigsaw(task, capsys):
-    settings.choose_model(settings.Settings(task=(task,), model=settings.SMOL))
+    printing.show_model(settings.Settings(task=(task,), model=settings.SMOL), {})
     assert ("too small for jigsaw" in capsys.readouterr().out) == (task == "jigsaw")
+
+
+def test_the_miniature_gets_one_thread_unless_the_user_says_otherwise(monkeypatch):
+    asked = []
+    monkeypatch.setattr("torch.set_num_threads", asked.append)
+    loading.this_hardware(settings.Settings(model="mini"))
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    loading.this_hardware(settings.Settings(model="mini"))
+    assert asked == [1]
+
+
+def test_an_escape_in_a_file_s_name_reaches_neither_the_terminal_nor_a_table(cli, tmp_path):
+    source = table(tmp_path / "\x1b[31m.csv", [{"image": i, "question": "How many?", "answer": i} for i in range(6)])
+    out = tmp_path / "\x1b]0;run"
+    said = cli("train.py", TINY, "--task counting --method sft --data", source, "--out", out)
+    said += cli("-m analysis --quick", out, "--out", tmp_path / "compared")
+    texts = [(tmp_path / "compared" / name).read_text("utf-8") for name in ("results.csv", "results.md", "index.html")]
+    assert "\x1b" not in "".join([said, *texts])

@@ -1,12 +1,12 @@
 from itertools import product
 
 import pytest
-from conftest import ROOT, read
+from conftest import ROOT, read, verify
 from hypothesis import given
 from hypothesis import strategies as st
 
-from verifiers import READERS, verify
-from wording.answers import same_answer
+from checks.short_answers import same_answer
+from tasks import TASKS
 
 MATRIX = "[[2, 3], [1, 4]]"
 RIGHT = {
@@ -252,10 +252,10 @@ def test_counts_are_exact(said, truth, form):
     assert verify("counting", f"\\boxed{{{form.format(said)}}}", str(truth)) == (said == truth)
 
 
-@given(st.sampled_from(list(READERS)), st.text("0123456789:,.[]{}\\ -=sixboed٣²"))
+@given(st.sampled_from(["clock", "counting", "jigsaw"]), st.text("0123456789:,.[]{}\\ -=sixboed٣²"))
 def test_any_text_reads_as_nothing_or_as_its_own_canonical_form(task, text):
-    answer = READERS[task](text)
-    assert answer is None or task == "custom" or READERS[task](answer) == answer
+    answer = TASKS[task].read(text)
+    assert answer is None or TASKS[task].read(answer) == answer
 
 
 @pytest.mark.parametrize("loop", ["\\boxed{", "\\boxed ", "{", "1,", " ", "\\boxed{\\text{", "[[1, 2], "])

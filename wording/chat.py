@@ -67,6 +67,7 @@ class Response:
     ids: tuple[int, ...] = ()  # as sampled, with the stop token; for the methods that train on their own samples
     refused: str = ""  # why there is no text: a server would not answer, or the model's output was not finite
     surprise: float | None = None  # of a blend: -log π(y | x) in nats, given the plain prompt
+    share: float = 0  # of a blend: the plain prompt's share in it
 
 
 class Sampler(Protocol):

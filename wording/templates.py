@@ -6,10 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from more_itertools import always_iterable
-
-from terminal import UserError
-from wording.files import read_text
+from terminal import UserError, open_text
 
 PROMPTS = Path(__file__).parents[1] / "prompts"
 BUNDLED = ("detailed", "guided", "concise", "conversation", "no-draft", "no-reference", "plain")  # sets of prompts
@@ -32,13 +29,19 @@ def turns(text: str) -> list[str]:
     return _TURN.split(text)[::2]
 
 
+def read(path: Path) -> str:
+    with open_text(path) as file:
+        return file.read().strip()
+
+
 @cache
 def template(prompts: Templates, task: str, kind: str) -> str:
     """`TASK.KIND.txt` or else `KIND.txt`, from a bundled set or the user's folder; failing that, the default."""
-    folders = [PROMPTS / name if name in BUNDLED else Path(name) for name in (*always_iterable(prompts), "guided")]
+    sets = [prompts, "guided"] if isinstance(prompts, str) else [*prompts, "guided"]
+    folders = [PROMPTS / name if name in BUNDLED else Path(name) for name in sets]
     paths = [folder / name for folder in (*folders, PROMPTS) for name in (f"{task}.{kind}.txt", f"{kind}.txt")]
     path = next(filter(Path.is_file, paths))
-    text = read_text(path).strip()
+    text = read(path)
     used = set(FIELD.findall(text))
     unknown = used - FIELDS[kind]
     if unknown or not used:
@@ -68,12 +71,41 @@ def check_templates(prompts: str, tasks: Iterable[str], all_tasks: Iterable[str]
 def question(task: str, subject: str = "") -> str:
     """A task's own question. `subject` is what to count, or a user's question that needs the closing instruction."""
     path = PROMPTS / "questions" / f"{task}.txt"
-    return fill(read_text(path if path.exists() else path.with_stem("custom")).strip(), subject=subject)
+    return fill(read(path if path.exists() else path.with_stem("custom")), subject=subject)
 
 
 def without_reasoning(text: str) -> str:
     """One of our questions without its request for reasoning and a box. Clock and jigsaw have short forms."""
     for path in PROMPTS.glob("questions/short/*.txt"):
         if text == question(path.stem):
-            return read_text(path).strip()
+            return read(path)
     return re.sub(r"\sReason step by step[^\n]*\\boxed[^\n]*\Z", "", text)
+
+
+def without_instructions(text: str) -> str:
+    """A question without any of the lines by which we ask for a form of reply."""
+    return re.sub(r"\n(?:Reply|Answer) with .*", "", without_reasoning(text))
+
+
+def with_classes(text: str, classes: list[str]) -> str:
+    """A question that lists the answers to choose from."""
+    separator = "; " if any("," in name for name in classes) else ", "
+    return f"{text}\n{question('classes', separator.join(classes))}"
+
+
+def classes_of(text: str) -> list[str]:
+    """The classes that `with_classes` has listed in a question, if any."""
+    lead = question("classes").removesuffix(".")
+    listed = re.search(rf"^{re.escape(lead)}(.+)\.$", text, re.MULTILINE)
+    return listed[1].split("; " if "; " in listed[1] else ", ") if listed else []
+
+
+def lines(name: str) -> list[str]:
+    """The questions of a file that has one to a line."""
+    return read(PROMPTS / f"{name}.txt").splitlines()
+
+
+def forget() -> None:
+    """A run reads each file once, so that it has one wording throughout. The next run reads them again."""
+    template.cache_clear()
+    question.cache_clear()

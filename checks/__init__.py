@@ -1,0 +1,1 @@
+"""Judging replies, beyond verifiers.py: short answers, replies without a box, and our filters for revisions."""
