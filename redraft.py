@@ -109,8 +109,9 @@ def collect(
             filtered = [_filter(rollout, request, s.filters, s.strict) for rollout in verified]  # ours
             rollouts[place] = _one_of(filtered, choose)  # the paper has only one
 
+    policy.on_rollouts(rollouts)  # a run records its yield
+
     # Step 5 is the trainer's. A rollout that has still failed has no target.
-    policy.on_rollouts(rollouts)
     return rollouts
 
 
@@ -174,7 +175,7 @@ def _filter(rollout: Rollout, request: Prompt, filtered: bool, strict: bool) -> 
     flags = []
     if filters.copies(revision, example.reference):
         flags.append("copies the reference")
-    if _contradicts(example, revision):
+    if not filtered and _contradicts(example, revision):
         flags.append("contradicts its answer")
     return replace(rollout, reason=flags[0] if strict and flags else None, flags=flags)
 

@@ -68,11 +68,13 @@ class _Forcing:
         self.stops = policy.stops
         self.steps = 0
         self.widths: list[int] = []  # of the batch, at each step
+        self.cells = 0  # rows times columns, over all steps
         self.rows: Callable[[], Sequence[int]] = list  # which responses are in the batch
 
     def __call__(self, ids: Tensor, logits: Tensor) -> Tensor:
         self.steps += 1
         self.widths.append(ids.shape[1])
+        self.cells += ids.numel()
         self.left[self.rows()] -= 1
         ends = self.left[self.rows()] <= 0
         logits = self.only_text(ids, logits)
@@ -109,7 +111,10 @@ def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
         return forcing
 
     seconds = timed(refilled)
-    with Written(policy.config.text_config.num_key_value_heads) as written:
+    text = policy.config.text_config
+    width = text.num_key_value_heads * text.hidden_size // text.num_attention_heads
+    cell_bytes = 2 * text.num_hidden_layers * width * policy.dtype.itemsize
+    with Written(text.num_key_value_heads) as written:
         ours = refilled()
     prompt = policy.inputs(prompts[:1])["input_ids"].shape[1]
     return {
@@ -120,6 +125,7 @@ def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
         "steps_plain": plain.steps,
         "steps_ratio": round(ours.steps / plain.steps, 3),
         "keys_and_values_written_mb": round(written.bytes / 1e6),
+        "keys_and_values_joined_mb": round(ours.cells * cell_bytes / 1e6),  # by torch.cat, in the same steps
         "columns": round(fmean(ours.widths)),
         "columns_in_use": round(prompt + sum(length**2 / 2 for length in lengths) / sum(lengths)),
         "seconds": round(seconds, 1),

@@ -120,7 +120,7 @@ def split_unit(text: str) -> tuple[str, str]:
         return money[1] + (amount if unit == currency else money[3]), currency
 
     match = re.fullmatch(r"(.*?[\dπ)])( ?)((?:[^\d^()+=π√×-]|\^[23])+)", text)
-    if not match or re.search(r"[a-z]\d", match[1]):  # "KTR58M" is a code, and no amount
+    if not match or re.search(r"[a-z]\d|^[a-z]{2,} \d", match[1]):  # "KTR58M" is a code, and no amount
         return text, ""
     amount, space, rest = match.groups()
     if name := _unit_name(rest):

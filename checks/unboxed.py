@@ -13,12 +13,16 @@ _MAX_REPLY = 20_000  # characters, from the end
 _SENTENCE_END = re.compile(r"(?<=[.!?])(?<!\b[A-Z][a-z]\.)\s|(?<!:)\n(?! *[][])")  # but not in "St. Paul", or a matrix
 _STATEMENT = re.compile(r"(?is)(?:^|[,;])([^,;]*\banswer(?: is\b|:).*?)(?:,? (?:because|since|which)\b|, not\b|$)")
 _DOUBT = re.compile(r"\b(?:or|maybe|perhaps|probably|possibly|likely|might|could|think|guess|unsure)\b|[?~或]|\d\+")
-_DENIAL = re.compile(r"\b(?:not|cannot|never|neither|wrong|incorrect|a half)\b|n['’]t\b|[不没]")
+_DENIAL = re.compile(
+    r"\b(?:not|cannot|never|neither|wrong|incorrect|a half|hardly|far from|free of)\b|n['’]t\b|-free\b|[不没]"
+)
 _TAKES_BACK = re.compile(
     r"""
       \? | \b (?: unsure | not\ sure ) \b
     | ^ (?: or | maybe | perhaps | wait | actually | no(?=,) | that (?:\ is|'s) \ (?:not|wrong) ) \b
     | \b (?: cannot | can't | unable\ to | possible\ to | impossible\ to ) \ (?: be\ )? (?: answer | determin | tell )
+    | \b (?: give\ up | (?: not\ enough | insufficient ) \ information | is\ (?: unknown | unsolvable ) ) \b
+    | \b but\ it\ is\ an? \b
     """,
     re.VERBOSE | re.MULTILINE | re.IGNORECASE,
 )
@@ -106,7 +110,7 @@ def _last_value(sentences: list[str], value: re.Pattern[str]) -> str | None:
     """The last sentence that has a value must have no other. From there on there must be no doubt or denial."""
     for sentence in reversed(sentences):
         sentence = _NOTHING.sub("0", in_digits(sentence.lower()))
-        if _DOUBT.search(sentence) or _DENIAL.search(sentence):
+        if _DOUBT.search(sentence) or _DENIAL.search(sentence) or _TAKES_BACK.search(f" {sentence}"):
             return None
         result = sentence.rpartition("=")[2]  # of a sum
         if values := set(value.findall(result)):
@@ -118,7 +122,9 @@ def _last_value(sentences: list[str], value: re.Pattern[str]) -> str | None:
 
 # Any other task, whose answers we know only from its options and its table
 
-_LETTER = re.compile(r"(?<![\w°'’.-])(?<!\d )(?:[B-HJ-Z]|[AI](?! (?!is\b|or\b|and\b)[a-z]))(?![\w'’-])")  # not "A cat"
+_LETTER = re.compile(
+    r"(?<![\w°'’.-])(?<!\d )(?:[B-HJ-Z]|[AI](?! (?!is\b|or\b|and\b)[a-z]))(?![\w'’+#-])"
+)  # not "A cat"
 _YES_OR_NO = r"""
     (?: ^ | (?<=[,:;)]\ ) | (?<=\bis\ ) | (?<=\bso\ ) ) (?: yes | no | true | false | 是的? | 不是 )
     (?= [,.;:!。] | \ - | $ | \ (?: there | it | they ) \b )
@@ -157,7 +163,7 @@ def _named(sentences: list[str], answer: str, question: str, rivals: Collection[
         return None if _DOUBT.search(sentences[-1]) or _DENIAL.search(sentences[-1]) or is_right(ending) else ending
 
     first = sentences.index(found[0].string)
-    if any(map(_TAKES_BACK.search, sentences[first + 1 :])):
+    if any(map(_TAKES_BACK.search, [f" {sentences[first]}", *sentences[first + 1 :]])):
         return None
     for match in found:
         before = match.string[: match.start()]
@@ -192,7 +198,7 @@ def _mention(own: list[str], rivals: Collection[str], text: str) -> re.Pattern[s
     words = [re.escape(name) for name in sorted(names, key=len, reverse=True) if not re.fullmatch(_AMOUNT, name)]
     amounts = [_AMOUNT] * any(re.fullmatch(_AMOUNT, _name(name)) for name in own)
     letter = r"[^\W\u3040-\u9fff]"  # Chinese and Japanese have no spaces between words
-    return re.compile(rf"(?<!{letter})(?:{'|'.join(words + amounts) or '(?!)'})(?!{letter})")
+    return re.compile(rf"(?<!{letter})(?:{'|'.join(words + amounts) or '(?!)'})(?!{letter}|[+#])")
 
 
 def _spelt(sentence: str) -> str:

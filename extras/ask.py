@@ -12,7 +12,7 @@ from more_itertools import flatten, map_reduce
 import records
 import redraft
 from analysis.tables import Row, as_csv
-from checks.short_answers import class_named
+from checks.short_answers import class_named, read_text
 from settings import Settings
 from sources.examples import MAX_IMAGES
 from sources.images import find_photos, look_at, open_image, report_skipped
@@ -51,6 +51,7 @@ def _own_question(run: Path, tasks: list[str], pictures: int) -> str:
         raise UserError(f"the run has several tasks that fit. Choose one with --task: {', '.join(fitting)}.")
     if not fitting:
         needs = [_NEEDS.get(task, f'{task} needs a question: --question "..."') for task in tasks]
+        needs += ["For an answer to each picture, give their folder."] * (pictures > 1)
         raise UserError(f"there is no question to ask about {pictures} picture(s).\n" + "\n".join(needs))
     return fixed[fitting[0]][0]
 
@@ -61,8 +62,9 @@ def _with_instruction(run: Path, tasks: list[str], question: str) -> str:
         return question
 
     # The run's own --question is asked as it was, with its classes.
+    wording = read_text(question.strip("?"))
     for asked, _ in flatten(_trained_on(run).values()):
-        if templates.classes_of(asked) and templates.without_instructions(asked) == question:
+        if templates.classes_of(asked) and read_text(templates.without_instructions(asked).strip("?")) == wording:
             return asked
 
     # A question of a task's kind gets that task's instruction, unless the run's questions came from a table.
@@ -126,6 +128,7 @@ def main(
         out: For a folder, the CSV file of answers; by default answers.csv. An existing file is never replaced.
     """
     # Refuse what cannot work, before the model loads.
+    run = records.run_of(run) or run  # its adapter may have been named
     config = records.read_run(run)[0]
     if not records.adapter_folder(run):
         raise UserError(f"{run} trained nothing, so it has no adapter. Give a run that trained.")
@@ -142,7 +145,7 @@ def main(
     folder = images[0] if len(images) == 1 and images[0].is_dir() else None
     out = out or (Path("answers.csv") if folder else None)
     if out and (not folder or answer):
-        raise UserError("a folder of pictures goes with --out, and neither goes with --answer or with single pictures.")
+        raise UserError("for a CSV of answers, give one folder of pictures, and no --answer.")
     if out and out.exists():
         raise UserError(f"{out} exists, and is never overwritten. Name another file with --out.")
     pictures = _readable(folder) if folder else []
@@ -154,7 +157,8 @@ def main(
     question = printable(question).strip()
     text = _with_instruction(run, tasks, question) if question else _own_question(run, tasks, len(images))
     text = text if config["boxes"] else templates.without_reasoning(text)
-    say(f"Question: {text}\n", stderr=True)
+    together = f", about these {len(images)} pictures together" if images[1:] else ""
+    say(f"Question{together}: {text}\n", stderr=True)
 
     # The verifier is that of the task whose kind of question this is.
     task = next((task for task in tasks if task in TASKS and re.search(_KINDS.get(task, ""), text, re.I)), "custom")

@@ -39,8 +39,10 @@ def show_model(s: Settings, flags: Row) -> None:
         licence = " The 3B's licence is non-commercial." if s.model == QWEN else ""
         say(f"Model: {s.model}, {why}. --model mini runs the miniature.{licence}")
 
+    if is_miniature(s.model) and not set(s.task) <= {"clock", "counting", "jigsaw"}:
+        say(f"The miniature cannot learn a task of your own. --model {SMOL} can, and needs no GPU.")
     if s.model == SMOL and "jigsaw" in s.task:
-        say("Warning: this model is too small for jigsaw. In our trial it solved none, and repaired a quarter.")
+        say("Warning: this model is too small for jigsaw. It solves none, and repairs few.")
     if is_miniature(s.reviser or s.model) and s.templates not in ("guided", "plain"):
         say(
             f"Warning: the miniature cannot read these prompts ({s.prompts}). It was taught only guided and concise, "
@@ -52,7 +54,7 @@ def show_model(s: Settings, flags: Row) -> None:
 
 def show_plan(out: Path, earlier: Sequence[Path]) -> None:
     if records.is_finished(out):
-        say(f"{out} is finished, and is left as it is. For another run, change a setting or --out.")
+        say(f"{out} is finished, and is left as it is. For another run, give another --out.")
     for run in earlier[:1]:
         way_back = "Its report.html is there." if records.is_finished(run) else f"Resume it with --out {run}"
         say(f"The code, prompts or data have changed since {run}, so this is another run. {way_back}")
@@ -172,7 +174,8 @@ def show_results(out: Path) -> None:
         show_table((f"class of {task}", "held out", "before", "after"), rows)
     for remark in filter(None, [*remarks(config, metrics), metrics.get("collapse"), metrics.get("half_trained")]):
         say(f"\n{remark}")
-    if 0 < (steps := metrics.get("steps", 0)) < _FEW_STEPS:
+    has_learnt = all(row["gain_ci"][0] > 0 for row in metrics.get("tasks", {}).values())
+    if 0 < (steps := metrics.get("steps", 0)) < _FEW_STEPS and not has_learnt:
         remedy = f"Raise --epochs (it is {config['epochs']}), or train on more prompts."
         say(f"\nTraining took only {steps} step{'s' * (steps > 1)}, which is too few to learn much. {remedy}")
     if "machine" in metrics and config["device"] != "cpu":

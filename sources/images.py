@@ -3,6 +3,7 @@
 import hashlib
 import io
 import math
+import os
 import threading
 import warnings
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from terminal import UserError, say
 
 MAX_PIXELS = 250_000_000  # the largest phone cameras give 200 million
 FORMATS = ("JPEG", "PNG", "WEBP", "AVIF", "TIFF", "BMP", "GIF", "PPM")  # not EPS, which would run Ghostscript
-NOT_PHOTOS = set(".txt .json .jsonl .csv .tsv .md .xml .xmp .aae .db .ini .mov .mp4 .html .npy .safetensors".split())
+NOT_PHOTOS = ".txt .log .json .jsonl .csv .tsv .md .xml .xmp .aae .db .ini .mov .mp4 .html .npy .safetensors".split()
 Image.MAX_IMAGE_PIXELS = None  # our own limit takes its place, with a clearer message
 _HUGE = 16_000_000  # pixels
 _ONE_HUGE_IMAGE = threading.Lock()  # each may take a gigabyte
@@ -166,11 +167,19 @@ def _eight_bit(image: Image.Image) -> Image.Image:
 
 
 def find_photos(folder: Path) -> list[Path]:
-    """The files below `folder` that could be photos. Hidden files, notes and videos are not."""
+    """The files below `folder` that could be photos. Hidden files, notes, videos and what we wrote there are not."""
     if not folder.is_dir():
         raise UserError(f"{folder} is not a folder.")
-    visible = (path for path in folder.rglob("*") if not any(part[0] == "." for part in path.relative_to(folder).parts))
-    return sorted(path for path in visible if not path.is_dir() and path.suffix.lower() not in NOT_PHOTOS)
+    found = []
+    for place, folders, files in os.walk(folder, followlinks=True):
+        here = Path(place)
+        goes_round = any(here.samefile(folder / above) for above in here.relative_to(folder).parents)  # by a link
+        if goes_round or (here != folder and {"config.json", ".written.json"} & set(files)):
+            folders.clear()
+            continue
+        folders[:] = [name for name in folders if name[0] != "."]
+        found += [here / name for name in files if name[0] != "." and Path(name).suffix.lower() not in NOT_PHOTOS]
+    return sorted(found)
 
 
 def report_skipped(problems: list[str]) -> None:

@@ -32,10 +32,13 @@ def split(examples: Sequence[Example], n: int, eval_n: int) -> Split:
 
     train: list[Example] = []
     test: list[Example] = []
+    groups_of = Counter(group[0].answer for group in groups)
     for group in groups:
         if room:
-            fits = len(group) <= room[group[0].answer]
-            room[group[0].answer] -= fits * len(group)
+            name = group[0].answer
+            is_its_first = groups_of.pop(name, 0) > 1  # which is held out whatever its size
+            fits = is_its_first or len(group) <= room[name]
+            room[name] -= fits * len(group)
         else:
             fits = len(test) + len(group) <= wanted
         (test if fits else train).extend(group)
@@ -43,7 +46,7 @@ def split(examples: Sequence[Example], n: int, eval_n: int) -> Split:
         test = groups[0]
         train = train[len(test) :]
     if len(test) != eval_n:
-        say(f"Holding out {len(test)} of {len(examples)} rows, not {eval_n}: rows are few, or must stay together.")
+        say(f"Holding out {len(test)} of {len(examples)} rows. --eval-n sets how many, but training keeps about half.")
     return train[:n], test
 
 

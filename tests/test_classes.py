@@ -37,6 +37,45 @@ def test_subfolders_name_the_answers_and_train_and_val_the_split():
     assert train[0].question.startswith(ASKED) and "lichen, moss" in train[0].question
 
 
+@pytest.mark.parametrize(
+    "train, test", [("training_set", "test_set"), ("train/train", "test/test"), ("Train", "holdout")]
+)
+def test_other_names_for_the_folders_of_a_split(tmp_path, train, test):
+    found = sides(class_folders(tmp_path, {f"{side}/{name}": 2 for side in (train, test) for name in ("bus", "train")}))
+    for side, place in zip(found, (train, test)):
+        assert {(e.answer, e.images[0].parents[1]) for e in side} == {
+            ("bus", tmp_path / place),
+            ("train", tmp_path / place),
+        }
+
+
+@pytest.mark.parametrize(
+    "names, message",
+    [
+        ("train/cat train/dog later/cat later/dog", "unclear which name the classes"),
+        ("train/cat train/dog val/cats", "cats has no train row"),
+    ],
+)
+def test_folders_with_two_readings_are_refused(tmp_path, names, message):
+    with pytest.raises(UserError, match=message):
+        sides(class_folders(tmp_path, dict.fromkeys(names.split(), 2)))
+
+
+def test_a_linked_folder_is_a_class_and_a_run_is_none(tmp_path):
+    source = class_folders(tmp_path / "photos", {"cat": 2, "dog": 2, "runs/first/images": 2})
+    (source / "runs/first/config.json").touch()
+    (source / "fox").symlink_to(class_folders(tmp_path / "elsewhere", {"fox": 2}) / "fox")
+    (source / "cat/again").symlink_to(source)
+    assert Counter(e.answer for side in sides(source) for e in side) == {"cat": 2, "dog": 2, "fox": 2}
+
+
+def test_a_class_is_held_out_though_its_photos_come_in_large_groups(tmp_path):
+    source = class_folders(tmp_path, {"cat": 8, "dog": 8})
+    for path in list(source.rglob("*.png")):
+        path.rename(path.with_name(f"{path.parent.name}{int(path.stem) // 4}.rf.{path.name}"))
+    assert Counter(e.answer for e in sides(source, eval_n=2)[1]) == {"cat": 4, "dog": 4}
+
+
 def test_without_a_question_the_refusal_names_the_flag():
     with pytest.raises(UserError, match="--question"):
         found(CASES / "folder-per-class")

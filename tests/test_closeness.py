@@ -56,7 +56,7 @@ def test_a_run_records_what_its_method_has(runs, method, has):
 
 def test_the_yield_alone_has_the_closeness_of_its_rollouts(tmp_path, capsys):
     found = run(tmp_path, "--task clock --yield-only --n 5 --dtype float32")["closeness"]["clock"]
-    assert capsys.readouterr().out.count(f"target {found['target']:.1f}") == 2  # in the rehearsal too
+    assert capsys.readouterr().out.count(f"target {found['target']:.1f}") == 1
     policy, totals = load("mini", trained=False, max_pixels=6144), []
     for row in read(tmp_path / "rollouts.jsonl"):
         [nats] = measure.surprises(policy, [records.from_row(row, tmp_path).prompt], [{"draft": row["draft"]}])

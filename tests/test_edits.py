@@ -3,7 +3,9 @@
 import csv
 
 import pytest
-from conftest import TINY, contents, edit, read
+from conftest import TINY, argv, contents, edit, read
+
+import train
 
 SFT = f"train.py {TINY} --task counting --method sft"
 
@@ -72,6 +74,17 @@ def test_a_sweep_runs_again_what_an_edited_prompt_has_put_out_of_date(cli, check
     assert old.parent.name not in (checkout / "sweep/comparison/results.csv").read_text("utf-8")
 
 
+def test_another_folder_of_prompts_is_no_earlier_version_of_a_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "runs/damaged").mkdir(parents=True)
+    (tmp_path / "runs/damaged/config.json").write_text('{"prompts_key": ""}')
+    for name in "ab":
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "revise.txt").write_text(name + " {draft}")
+        train.main(argv(TINY, "--task clock --yield-only --prompts", name))
+    assert "have changed" not in capsys.readouterr().out
+
+
 MINE = """
 from functools import partial
 
@@ -91,10 +104,18 @@ train.main()
 """
 
 
-@pytest.mark.parametrize("draw, file", [("draw", "words.py"), ("partial(draw, word='Old')", "mine.py")])
+@pytest.mark.parametrize(
+    "draw, file",
+    [
+        ("draw", "words.py"),
+        ("partial(draw, word='Old')", "mine.py"),
+        ("partial(draw, word=open('word.txt').read())", "word.txt"),
+    ],
+)
 def test_a_task_is_drawn_again_after_any_edit_to_what_draws_it(cli, checkout, draw, file):
     (checkout / "mine.py").write_text(MINE % draw)
     (checkout / "words.py").write_text("WORD = 'Old'")
+    (checkout / "word.txt").write_text("Old")
     cli("mine.py", TINY, "--task mine --method sft --out first", cwd=checkout)
     edit(checkout / file, "Old", "Fresh")
     cli("mine.py", TINY, "--task mine --method sft --out second", cwd=checkout)

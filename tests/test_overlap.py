@@ -50,12 +50,14 @@ def test_nor_is_a_clock_s_time(cli, tmp_path):
     assert read(tmp_path / "second/metrics.json")["left_out"] == {"held-out clock rows": 64}
 
 
-def test_an_adapter_from_elsewhere_gets_no_claim(cli, tmp_path):
+def test_an_adapter_from_elsewhere_or_without_its_pictures_gets_no_claim(cli, tmp_path):
     cli(COUNT, "--out", tmp_path / "first")
     shutil.copytree(tmp_path / "first/adapter", tmp_path / "downloaded")
-    said = cli(COUNT, "--adapter", tmp_path / "downloaded", "--out", tmp_path / "second")
-    page = (tmp_path / "second/report.html").read_text("utf-8")
-    assert CLAIM not in page and "is not known" in page and "is not known" in said
+    shutil.rmtree(tmp_path / "first/images")
+    for name in ("downloaded", "first"):
+        said = cli(COUNT, "--adapter", tmp_path / name, "--out", tmp_path / f"after-{name}")
+        page = (tmp_path / f"after-{name}/report.html").read_text("utf-8")
+        assert CLAIM not in page and "is not known" in page and "is not known" in said
 
 
 def test_a_table_s_own_split_that_shares_pictures(cli, tmp_path):

@@ -131,6 +131,18 @@ def test_a_finished_run_prints_its_results_without_its_data_or_its_model(cli, tm
     assert results in cli(*flags) and results in cli("train.py --out", tmp_path / "run")
 
 
+def test_what_is_left_of_a_finished_run_s_data_must_be_as_it_was(tmp_path):
+    source = table(tmp_path / "t.csv", [{"image": i, "question": "How many?", "answer": i} for i in range(6)])
+    flags = (TINY, "--task counting --method sft --data", source)
+    metrics = run(tmp_path / "run", *flags)
+    for picture in tmp_path.glob("*.png"):
+        picture.unlink()
+    assert run(tmp_path / "run", *flags) == metrics
+    source.write_text(source.read_text().replace("5", "7"))
+    with pytest.raises(UserError, match="not usable"):
+        run(tmp_path / "run", *flags)
+
+
 def test_an_adapter_from_another_base_is_refused(cli, tmp_path):
     weights = shutil.copytree(settings.MINI, tmp_path / "other") / "model.safetensors"
     safetensors.torch.save_file({name: 2 * w for name, w in safetensors.torch.load_file(weights).items()}, weights)
