@@ -1,4 +1,4 @@
-"""`python -m bench {card,batch,speed,memory,reuse,scale}`. docs/performance.md has our figures."""
+"""`python -m bench {card,batch,speed,memory,reuse,anchor,scale}`. docs/performance.md has our figures."""
 
 import sys
 import tempfile
@@ -14,7 +14,7 @@ from terminal import counts, guarded, say
 
 
 def main(
-    what: Literal["card", "batch", "speed", "memory", "reuse", "scale"],
+    what: Literal["card", "batch", "speed", "memory", "reuse", "anchor", "scale"],
     /,
     json: bool = False,
     qwen: Path | None = None,
@@ -33,7 +33,7 @@ def main(
         json: Print the figures as JSON.
         qwen: A folder with Qwen2.5-VL-3B's config and tokenizer files; by default they come from the hub.
         size: The stand-in; by default 100m for speed, 3b for card and memory, and for batch the miniature.
-        repeats: Of each side of a race, for speed and reuse.
+        repeats: Of each side of a race, for speed, reuse and anchor.
         tokens: The length of a response, for memory.
         sampled: How many of those tokens are really sampled. On a GPU, make it all of them.
         prompts: The sizes of the runs, for scale.
@@ -53,6 +53,8 @@ def main(
             found = speed.scale(work, prompts)
         elif what == "reuse":
             found = speed.reuse(work, repeats)
+        elif what == "anchor":
+            found = speed.anchor(work, repeats)
         else:
             shape = size or {"card": "3b", "memory": "3b", "speed": "100m"}.get(what)
             model = cached(qwen_files(qwen), shape) if shape else MINI

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -17,6 +18,7 @@ from more_itertools import chunked
 import data_gen
 import train
 from bench.standin import as_if_trained
+from engine.anchors import anchors_for
 from engine.pictures import sizing
 from extras.export import conversation
 from objectives import Trainer
@@ -43,7 +45,7 @@ def race(name: str, plain: Callable[[], object], ours: Callable[[], object], rep
     laps = [(timed(plain), timed(ours)) for _ in range(repeats)]
     theirs, mine = map(median, zip(*laps))
     say(f"{name}: {theirs / mine:.2f} ({theirs:.1f} s against {mine:.1f} s)", stderr=True)
-    return {name: round(theirs / mine, 2), name.replace("speedup", "seconds"): [round(theirs, 2), round(mine, 2)]}
+    return {name: round(theirs / mine, 2), f"{name}_seconds": [round(theirs, 2), round(mine, 2)]}
 
 
 def plain_generate(policy: Policy, prompts: Sequence[Prompt], tokens: int, forcing: Callable | None = None) -> None:
@@ -116,11 +118,31 @@ def measure(model: Path, work: Path, repeats: int) -> Row:
 
 def reuse(work: Path, repeats: int) -> Row:
     """What stored features save on SmolVLM's real weights: in training against TRL, and over whole runs."""
-    runs = {"first_run": "", "second_run": "--lr 1e-3", "nothing_reused": "--no-cache --feature-gib 0"}
+    runs = {"first_run": "", "second_run": "--lr 1e-3"}
     found = {name: _whole_run(work / name, f"--model {SMOL} {flags}") for name, flags in runs.items()}
     s = replace(defaults_for(SMOL), task=("counting",), n=16, eval_n=1)
     found |= training("stored_speedup", s, work, repeats)
     return found | training("unstored_speedup", replace(s, feature_gib=0), work, repeats)
+
+
+def anchor(work: Path, repeats: int) -> Row:
+    """How many times as long a step takes with the anchor, on SmolVLM's real weights, for long and short targets."""
+    s = replace(defaults_for(SMOL), task=("counting",), n=32, eval_n=1, anchor=1)
+    policy = Policy(s, cache=work)
+    examples = data_gen.dataset(s, "counting", work)[0]
+    anchors = anchors_for(policy, [e.prompt for e in examples])
+    policy.inputs([e.prompt for e in examples])  # stores the pictures' features, as drafting would have
+
+    def one_pass(trainer: Trainer, targets: list[str]) -> None:
+        for batch in chunked(zip([e.prompt for e in examples], targets), s.batch):
+            trainer.log.append(trainer.step(batch, s.lr))  # a step's number chooses its anchors
+
+    found: Row = {"hardware": str(policy.hardware)}
+    held, free = Trainer(policy, anchors=anchors), Trainer(policy)
+    kinds = {"references": [e.reference for e in examples], "answers": [str(e.answer) for e in examples]}
+    for kind, targets in kinds.items():
+        found |= race(f"{kind}_ratio", partial(one_pass, held, targets), partial(one_pass, free, targets), repeats)
+    return found
 
 
 def scale(work: Path, sizes: Sequence[int]) -> Row:

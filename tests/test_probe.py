@@ -15,7 +15,7 @@ import data_gen
 from settings import Settings, defaults_for
 from sources import retention
 from sources.retention import choice, lenient
-from synth import probe
+from synth import pages, probe
 from synth.canvas import COLOURS, WIDE, Canvas, font
 from tasks import Example
 
@@ -120,7 +120,7 @@ def test_a_page_has_one_answer_and_no_print_is_hidden(skill, marks):
     answers = Counter()
     for seed in range(150):
         marks.clear()
-        _, question, answer = probe.PAGES[skill](Random(seed))
+        _, question, answer = getattr(pages, skill)(Random(seed))
         assert str(globals()[f"solve_{skill}"](marks, question)) == answer
         answers[answer[0] if skill == "diagram" else answer] += 1
         boxes = [ink(*mark) for mark in marks["text"]] if seed < 10 else []
