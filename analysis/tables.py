@@ -69,9 +69,9 @@ _FIGURE = r"""\IfFileExists{%s}{\begin{figure}[htbp]\centering
 \includegraphics[width=\linewidth]{%s}
 \caption{%s}
 \end{figure}}{}"""
-_SIGNS = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$", "–": "--"}
+_SIGNS = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
 _SIGNS |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}", "`": r"\`{}"}
-_SIGNS |= {sign: f"\\{sign}" for sign in "&%$#_{}"}
+_SIGNS |= {"–": r"\textendash{}"} | {sign: f"\\{sign}" for sign in "&%$#_{}"}
 
 
 def as_latex(
@@ -101,4 +101,5 @@ def _latex(text: str) -> str:
         return _SIGNS.get(char) or (char if known else f"(U+{ord(char):04X})")
 
     escaped = "".join(map(one, " ".join(printable(text).split())))
-    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped)
+    signed = re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped)
+    return re.sub("-(?=-)", "-{}", signed)  # or the hyphens of a flag would join into a dash

@@ -131,9 +131,9 @@ def test_a_difference_is_paired_by_prompt_and_covers_the_seeds(tmp_path):
 
 
 def test_the_latex_compiles_whatever_an_arm_is_called(tmp_path):
-    name = r"a_b 5% \input{x} $y$ #&~^ 猫"
+    name = r"--a_b 5% \input{x} $y$ #&~^ 猫"
     comparison.main([stored(tmp_path / "a", method=name), stored(tmp_path / "b")], out := tmp_path / "out", quick=True)
-    assert r"a\_b 5\% \textbackslash{}input\{x\}" in (out / "results.tex").read_text("utf-8")
+    assert r"-{}-a\_b 5\% \textbackslash{}input\{x\}" in (out / "results.tex").read_text("utf-8")
     assert (out / "gain-against-forgetting.pdf").read_bytes().startswith(b"%PDF")
 
     pdflatex = shutil.which("pdflatex") or pytest.skip("pdflatex is not installed")
