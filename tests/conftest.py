@@ -1,4 +1,5 @@
 import csv
+import gc
 import json
 import os
 import shutil
@@ -19,6 +20,10 @@ SMALL = "--model mini --n 32 --eval-n 4 --retention-n 16"
 TINY = "--model mini --n 8 --eval-n 2 --retention-n 8"
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection would walk through all that the libraries hold
 
 
 def argv(*parts):
