@@ -74,6 +74,12 @@ def test_a_sweep_runs_again_what_an_edited_prompt_has_put_out_of_date(cli, check
     assert old.parent.name not in (checkout / "sweep/comparison/results.csv").read_text("utf-8")
 
 
+def test_a_flag_at_its_default_names_the_same_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plain, spelt_out = (train.main(argv(TINY, "--task counting --method sft", more)) for more in ("", "--anchor 0"))
+    assert plain == spelt_out
+
+
 def test_another_folder_of_prompts_is_no_earlier_version_of_a_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "runs/damaged").mkdir(parents=True)
