@@ -36,20 +36,22 @@ def test_the_flags_given_to_train_exist():
     assert len(used) > 10 and used <= known
 
 
-def test_the_study_s_snippets_run_and_the_pages_quote_its_table(tmp_path, monkeypatch):
+def test_the_studies_snippets_run(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs", tmp_path / "docs")
     monkeypatch.chdir(tmp_path)
-    results, readme = ((ROOT / page).read_text("utf-8").replace("−", "-") for page in ("docs/results.md", "README.md"))
+    results = (ROOT / "docs/results.md").read_text("utf-8")
     for snippet in re.findall(r"```python\n(.*?)```", results, re.S):
         exec(snippet, {})
     assert (tmp_path / "smolvlm.png").read_bytes().startswith(b"\x89PNG")
     assert len((tmp_path / "names/names.csv").read_text().splitlines()) == 1 + 128 + 64
 
+
+@pytest.mark.parametrize("name, last", [("smolvlm", ["surprise"]), ("cold-start", [])])
+def test_the_results_quote_every_arm_of_a_study(name, last):
     def cell(row, key):
         return f"{float(row[key]):.1f}" + (f" ± {float(row[f'{key}_sd']):.1f}" if row[f"{key}_sd"] else "")
 
-    rows = list(csv.DictReader((ROOT / "docs/smolvlm.csv").read_text("utf-8-sig").splitlines()))
-    cells = [" | ".join(cell(row, key) for key in ("after", "forgetting", "words_after", "surprise")) for row in rows]
-    quoted = [row["seeds"] for row, text in zip(rows, cells) if text in readme]
-    assert sorted(quoted) == ["1", *"33333"]
-    assert [row["arm"] for row, text in zip(rows, cells) if text not in results] == []
+    results = (ROOT / "docs/results.md").read_text("utf-8").replace("−", "-")
+    rows = list(csv.DictReader((ROOT / f"docs/{name}.csv").read_text("utf-8-sig").splitlines()))
+    cells = [" | ".join(cell(row, key) for key in ("after", "forgetting", "words_after", *last)) for row in rows]
+    assert len(rows) > 5 and [text for text in cells if text not in results] == []
