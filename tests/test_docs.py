@@ -55,3 +55,19 @@ def test_the_results_quote_every_arm_of_a_study(name, last):
     rows = list(csv.DictReader((ROOT / f"docs/{name}.csv").read_text("utf-8-sig").splitlines()))
     cells = [" | ".join(cell(row, key) for key in ("after", "forgetting", "words_after", *last)) for row in rows]
     assert len(rows) > 5 and [text for text in cells if text not in results] == []
+
+
+def test_the_readme_quotes_the_studies():
+    def figures(name, key, *arms):
+        rows = csv.DictReader((ROOT / f"docs/{name}.csv").read_text("utf-8-sig").splitlines())
+        found = {row["arm"]: float(row[key]) for row in rows}
+        return [found[arm] for arm in arms]
+
+    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
+    counting = ("ReDraft blends=1 lr=0.0005", "SFT lr=0.0005", "Answers lr=0.0005")
+    assert (
+        "to {:.1f} by ReDraft, to {:.1f} by SFT and to {:.1f}".format(*figures("smolvlm", "after", *counting)) in readme
+    )
+    assert "forgets {:.1f}, {:.1f} and {:.1f} points".format(*figures("smolvlm", "forgetting", *counting)) in readme
+    assert "names to {:.1f}".format(*figures("cold-start", "after", "SFT anchor=1")) in readme
+    assert "otherwise forgets {:.0f} points".format(*figures("cold-start", "forgetting", "SFT anchor=0")) in readme

@@ -66,8 +66,9 @@ def test_a_sweep_runs_again_what_an_edited_prompt_has_put_out_of_date(cli, check
 
     cli(sweep, "--accept-old", cwd=checkout)
     assert [arm["arm"] for arm in arms(checkout / "sweep/comparison")] == ["ReDraft (out of date)", "SFT"]
-    for name in ("index.html", "results.md", "results.tex"):
-        assert "(out of date)" in (checkout / "sweep/comparison" / name).read_text("utf-8")
+    for name in ("index.html", "results.md"):
+        assert "ReDraft (out of date)" in (checkout / "sweep/comparison" / name).read_text("utf-8")
+    assert r"ReDraft\\ \scriptsize (out of date)" in (checkout / "sweep/comparison/results.tex").read_text("utf-8")
 
     assert "of which 1 finished earlier" in cli(sweep, cwd=checkout)
     assert len(list(checkout.glob("sweep/*redraft*/metrics.json"))) == 2 and old.exists()
