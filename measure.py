@@ -92,7 +92,10 @@ def overlap(old: str, new: str) -> float:
     for old_word in old.split():
         earlier = longest.copy()
         for i, word in enumerate(words):
-            longest[i + 1] = earlier[i] + 1 if word == old_word else max(earlier[i + 1], longest[i])
+            if word == old_word:  # the pair extends the best match of what came before both
+                longest[i + 1] = earlier[i] + 1
+            else:  # one of the two words goes unmatched
+                longest[i + 1] = max(earlier[i + 1], longest[i])
     return longest[-1] / max(1, len(words))
 
 

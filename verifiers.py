@@ -76,7 +76,12 @@ _SPELT = re.compile(rf"\b(?:(?:{'|'.join(_TENS)})[- ](?:{'|'.join(_UNITS[1:10])}
 
 def in_digits(text: str) -> str:
     """Lower-case text with its numbers up to ninety-nine as digits."""
-    return _SPELT.sub(lambda match: str(sum(_NUMBERS[word] for word in re.split("[- ]", match[0]))), text)
+
+    def digits(number: re.Match[str]) -> str:
+        words = re.split("[- ]", number[0])  # "forty-two" is 40 + 2
+        return str(sum(_NUMBERS[word] for word in words))
+
+    return _SPELT.sub(digits, text)
 
 
 def plain(text: str) -> str:

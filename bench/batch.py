@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import data_gen
+from bench.memory import token_bytes
 from bench.speed import Row, plain_generate, timed
 from engine import shortcuts
 from engine.refill import Job, Refill
@@ -111,10 +112,7 @@ def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
         return forcing
 
     seconds = timed(refilled)
-    text = policy.config.text_config
-    width = text.num_key_value_heads * text.hidden_size // text.num_attention_heads
-    cell_bytes = 2 * text.num_hidden_layers * width * policy.dtype.itemsize
-    with Written(text.num_key_value_heads) as written:
+    with Written(policy.config.text_config.num_key_value_heads) as written:
         ours = refilled()
     prompt = policy.inputs(prompts[:1])["input_ids"].shape[1]
     return {
@@ -125,7 +123,7 @@ def refilling(model: str, work: Path, lengths: Sequence[int]) -> Row:
         "steps_plain": plain.steps,
         "steps_ratio": round(ours.steps / plain.steps, 3),
         "keys_and_values_written_mb": round(written.bytes / 1e6),
-        "keys_and_values_joined_mb": round(ours.cells * cell_bytes / 1e6),  # by torch.cat, in the same steps
+        "keys_and_values_joined_mb": round(ours.cells * token_bytes(policy) / 1e6),  # by torch.cat, in the same steps
         "columns": round(fmean(ours.widths)),
         "columns_in_use": round(prompt + sum(length**2 / 2 for length in lengths) / sum(lengths)),
         "seconds": round(seconds, 1),

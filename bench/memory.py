@@ -89,6 +89,13 @@ class Padded(Policy):
         return [Response(str(i), ids=tuple(islice(cycle(r.ids), self.length_wanted))) for i, r in enumerate(samples)]
 
 
+def token_bytes(policy: Policy) -> int:
+    """The keys and values of one token, in all the layers."""
+    text = policy.config.text_config
+    width = text.num_key_value_heads * text.hidden_size // text.num_attention_heads
+    return 2 * text.num_hidden_layers * width * policy.dtype.itemsize
+
+
 def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "auto") -> Row:
     """With responses of `tokens` tokens, of which `sampled` are really sampled; the cache for the rest is added."""
     s = Settings(
@@ -125,8 +132,7 @@ def measure(model: Path, work: Path, tokens: int, sampled: int, dtype: Any = "au
         say(f"{name}: {found[name]} GiB", stderr=True)
 
     config = policy.config.text_config
-    width = config.num_key_value_heads * config.hidden_size // config.num_attention_heads
-    unsampled = 8 * (tokens - sampled) * config.num_hidden_layers * width * 4  # bytes of 16-bit keys and values
+    unsampled = 8 * (tokens - sampled) * token_bytes(policy)
     revisions = [example.revision_prompt(text, s.templates) for example in examples]
 
     # A default run revises while its adapter is still zero, and only then makes AdamW's state.

@@ -130,11 +130,12 @@ def anchor(work: Path, repeats: int) -> Row:
     s = replace(defaults_for(SMOL), task=("counting",), n=32, eval_n=1, anchor=1)
     policy = Policy(s, cache=work)
     examples = data_gen.dataset(s, "counting", work)[0]
-    anchors = anchors_for(policy, [e.prompt for e in examples])
-    policy.inputs([e.prompt for e in examples])  # stores the pictures' features, as drafting would have
+    prompts = [e.prompt for e in examples]
+    anchors = anchors_for(policy, prompts)
+    policy.inputs(prompts)  # stores the pictures' features, as drafting would have
 
     def one_pass(trainer: Trainer, targets: list[str]) -> None:
-        for batch in chunked(zip([e.prompt for e in examples], targets), s.batch):
+        for batch in chunked(zip(prompts, targets), s.batch):
             trainer.log.append(trainer.step(batch, s.lr))  # a step's number chooses its anchors
 
     found: Row = {"hardware": str(policy.hardware)}

@@ -122,9 +122,8 @@ def _last_value(sentences: list[str], value: re.Pattern[str]) -> str | None:
 
 # Any other task, whose answers we know only from its options and its table
 
-_LETTER = re.compile(
-    r"(?<![\w°'’.-])(?<!\d )(?:[B-HJ-Z]|[AI](?! (?!is\b|or\b|and\b)[a-z]))(?![\w'’+#-])"
-)  # not "A cat"
+# An option's letter, and not the "A" of "A cat"
+_LETTER = re.compile(r"(?<![\w°'’.-])(?<!\d )(?:[B-HJ-Z]|[AI](?! (?!is\b|or\b|and\b)[a-z]))(?![\w'’+#-])")
 _YES_OR_NO = r"""
     (?: ^ | (?<=[,:;)]\ ) | (?<=\bis\ ) | (?<=\bso\ ) ) (?: yes | no | true | false | 是的? | 不是 )
     (?= [,.;:!。] | \ - | $ | \ (?: there | it | they ) \b )
