@@ -28,7 +28,7 @@ import torch
 import transformers
 from accelerate.hooks import remove_hook_from_module
 from huggingface_hub import snapshot_download
-from huggingface_hub.utils import enable_progress_bars
+from huggingface_hub.utils import disable_progress_bars, enable_progress_bars
 from safetensors import SafetensorError, safe_open
 from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES as _MODEL_CLASSES
 
@@ -147,6 +147,7 @@ def locate(model: str, revision: str | None = None) -> tuple[Path, str]:
     if folder.is_dir():
         key = keys.digest(sorted(path for path in folder.glob("[!.]*") if path.is_file()))
     else:
+        enable_progress_bars()  # silencing transformers silenced the download's too
         folder = _download(model, ["*.json", "*.jinja", "*.txt", "*.model", "*.safetensors"], revision)
         key = folder.name
     if not any(folder.glob("model*.safetensors")):
@@ -194,7 +195,8 @@ def _config(model: str, revision: str | None) -> dict[str, Any]:
     if not folder.is_dir():
         if model.count("/") != 1 or model[0] in "./~":
             raise UserError(f"there is no folder {model}. A model is mini, a folder, or a hub id such as {QWEN}.")
-        folder = _download(model, ["config.json"], revision)
+        with disable_progress_bars():  # the file is small, and is read several times
+            folder = _download(model, ["config.json"], revision)
 
     config = records.read_json(folder / "config.json") if (folder / "config.json").is_file() else None
     if not isinstance(config, dict):
@@ -218,7 +220,6 @@ def processor(model: str, folder: Path) -> Any:
 
 def _download(model: str, patterns: list[str], revision: str | None) -> Path:
     try:
-        enable_progress_bars()  # silencing transformers silenced the download's too
         return Path(snapshot_download(model, allow_patterns=patterns, revision=revision))
     except Exception as error:
         raise UserError(f"cannot get {model} from the hub: {str(error).splitlines()[0]}") from None

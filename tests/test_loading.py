@@ -11,11 +11,12 @@ import pytest
 import safetensors.torch
 import torch
 from conftest import ROOT, argv, load, read, run
+from huggingface_hub.utils import are_progress_bars_disabled
 from pretend_gpu import pretend_gpu
 
 import data_gen
 import settings
-from engine import memory
+from engine import loading, memory
 from objectives import Trainer
 from policy import Policy, outside_model
 from runner import printing
@@ -149,6 +150,19 @@ def test_a_wrong_model_is_refused_from_its_config_alone(fetched, tmp_path, monke
 def test_a_right_model_is_fetched_after_its_config(fetched):
     assert load(RIGHT).adapter()
     assert fetched[0] == "config.json" and "model.safetensors" in fetched
+
+
+def test_only_the_weights_get_a_progress_bar(fetched, monkeypatch):
+    shown, real = [], loading.snapshot_download
+
+    def download(*args, **options):
+        shown.append(not are_progress_bars_disabled())
+        return real(*args, **options)
+
+    monkeypatch.setattr(loading, "snapshot_download", download)
+    loading.locate(RIGHT)
+    loading.check_model(RIGHT)
+    assert shown == [False, True, False]
 
 
 # A full card
