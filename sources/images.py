@@ -16,6 +16,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from keys import sha256
+from records import LEDGER
 from terminal import UserError, say
 
 MAX_PIXELS = 250_000_000  # the largest phone cameras give 200 million
@@ -174,7 +175,7 @@ def find_photos(folder: Path) -> list[Path]:
     for place, folders, files in os.walk(folder, followlinks=True):
         here = Path(place)
         goes_round = any(here.samefile(folder / above) for above in here.relative_to(folder).parents)  # by a link
-        if goes_round or (here != folder and {"config.json", ".written.json"} & set(files)):
+        if goes_round or (here != folder and {"config.json", LEDGER} & set(files)):
             folders.clear()
             continue
         folders[:] = [name for name in folders if name[0] != "."]
