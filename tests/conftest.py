@@ -102,6 +102,12 @@ def cli(tmp_path_factory, hub_cache):
 
 
 @pytest.fixture
+def brief_replies(monkeypatch):
+    """For runs whose open replies nobody reads. Random weights never end one, and NF4 is slow on a CPU."""
+    monkeypatch.setattr("measure.OPEN_TOKENS", 4)
+
+
+@pytest.fixture
 def checkout(tmp_path):
     """A copy of the project, to edit."""
     return shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "tests", "runs", "docs"))

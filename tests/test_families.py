@@ -116,6 +116,7 @@ def test_smolvlm_knows_things_and_keeps_its_markers_out_of_text(smol):
 
 
 @pytest.mark.parametrize("family", ["smol", "gemma4"])
+@pytest.mark.usefixtures("brief_replies")
 def test_a_run_in_nf4_can_be_asked_exported_and_analysed(folders, family, tmp_path, capsys):
     flags = "--task counting --method answers --n 2 --eval-n 1 --retention-n 8 --retention easy --max-new-tokens 2"
     flags += (

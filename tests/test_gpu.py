@@ -107,6 +107,7 @@ def test_stored_features_go_to_the_gpu_and_back(tmp_path):
     assert 4 + 1 + 8 <= metrics["machine"]["pictures_seen"] <= 4 + 1 + 14  # two of the eight prior questions show tiles
 
 
+@pytest.mark.usefixtures("brief_replies")
 def test_a_stand_in_with_qwens_vocabulary_and_tied_head_runs_through(qwen, tmp_path):
     with pretend_gpu(TURING):
         run(tmp_path, TINY, "--method opsd --max-new-tokens 2 --n 2 --height 56 --retention-pixels 3136 --model", qwen)

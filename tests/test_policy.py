@@ -221,6 +221,7 @@ def test_batches_follow_the_free_memory(qwen):
 
 
 @pytest.mark.parametrize("tied", [True, False])
+@pytest.mark.usefixtures("brief_replies")
 def test_sft_in_nf4_lowers_the_loss_and_plain_peft_loads_the_adapter(qwen_files, tmp_path, tied):
     model = standin(
         qwen_files,
@@ -238,6 +239,7 @@ def test_sft_in_nf4_lowers_the_loss_and_plain_peft_loads_the_adapter(qwen_files,
     assert all(weight.any() for name, weight in loaded.named_parameters() if "lora_B" in name)
 
 
+@pytest.mark.usefixtures("brief_replies")
 def test_opsd_and_grpo_take_steps_in_nf4(qwen, tmp_path, monkeypatch):
     verdicts = cycle([True, False, False])  # random weights are never right
     monkeypatch.setattr("tasks.Example.is_solved_by", lambda self, text: next(verdicts))

@@ -59,6 +59,7 @@ def test_a_merged_model_has_the_adapters_logits(tmp_path, capsys):
         assert (plain_logits(policy, prompt, ids) - adapted).norm() < 0.03 * (base - adapted).norm()
 
 
+@pytest.mark.usefixtures("brief_replies")
 def test_a_merged_model_sizes_pictures_as_the_run_did(qwen, tmp_path):
     flags = "--task clock --method sft --n 1 --eval-n 1 --max-new-tokens 1 --retention-n 8 --retention-pixels 4096"
     run(tmp_path / "run", flags, "--max-pixels 12544 --model", qwen)
