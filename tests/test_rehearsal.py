@@ -1,6 +1,7 @@
 """The early signs: what they say, and that they leave the run as it would have been."""
 
 import re
+from dataclasses import replace
 
 import pytest
 import torch
@@ -62,6 +63,21 @@ def test_every_method_gets_the_signs_that_apply_to_it(signs, flags, said, unsaid
 
 def test_the_estimate_grows_with_the_run(signs):
     assert seconds_of(signs("--task counting --n 320 --epochs 1000")) > 60  # even at 0.2 ms an example
+
+
+@pytest.mark.parametrize("lora, passes", [("language", 1), ("all", 4)])  # two snapshots, and both sides of the KL
+def test_the_estimate_has_an_untrained_tower_see_each_picture_once(signs, monkeypatch, lora, passes):
+    real = Refill.run
+
+    def a_second_for_each_picture(self):
+        tokens = real(self)
+        seconds = len(self.prompts) if self.tally.seeing_seconds else 0
+        self.tally = replace(self.tally, prefill_seconds=seconds, seeing_seconds=seconds, decode_seconds=0)
+        return tokens
+
+    monkeypatch.setattr(Refill, "run", a_second_for_each_picture)
+    printed = signs(f"--task counting --n 8 --eval-n 4 --retention-n 8 --no-cache --feature-gib 1 --lora {lora}")
+    assert f"measure {passes * (4 + 8)} s" in printed
 
 
 def test_a_gpu_s_estimate_goes_by_its_steps_and_a_cpu_s_by_its_tokens():
