@@ -46,15 +46,18 @@ def test_the_studies_snippets_run(tmp_path, monkeypatch):
     assert len((tmp_path / "names/names.csv").read_text().splitlines()) == 1 + 128 + 64
 
 
-@pytest.mark.parametrize("name, last", [("smolvlm", ["surprise"]), ("cold-start", [])])
-def test_the_results_quote_every_arm_of_a_study(name, last):
+@pytest.mark.parametrize(
+    "name, arms, last",
+    [("smolvlm", 12, ["surprise"]), ("counting-anchor", 2, []), ("cold-start", 6, []), ("cold-start-controls", 10, [])],
+)
+def test_the_results_quote_every_arm_of_a_study(name, arms, last):
     def cell(row, key):
         return f"{float(row[key]):.1f}" + (f" ± {float(row[f'{key}_sd']):.1f}" if row[f"{key}_sd"] else "")
 
     results = (ROOT / "docs/results.md").read_text("utf-8").replace("−", "-")
     rows = list(csv.DictReader((ROOT / f"docs/{name}.csv").read_text("utf-8-sig").splitlines()))
     cells = [" | ".join(cell(row, key) for key in ("after", "forgetting", "words_after", *last)) for row in rows]
-    assert len(rows) > 5 and [text for text in cells if text not in results] == []
+    assert len(rows) == arms and [text for text in cells if text not in results] == []
 
 
 def test_the_readme_quotes_the_studies():
@@ -71,3 +74,4 @@ def test_the_readme_quotes_the_studies():
     assert "forgets {:.1f}, {:.1f} and {:.1f} points".format(*figures("smolvlm", "forgetting", *counting)) in readme
     assert "names to {:.1f}".format(*figures("cold-start", "after", "SFT anchor=1")) in readme
     assert "otherwise forgets {:.0f} points".format(*figures("cold-start", "forgetting", "SFT anchor=0")) in readme
+    assert "(or {:.0f} at".format(*figures("cold-start-controls", "forgetting", "SFT lr=0.000167 epochs=4")) in readme
