@@ -181,7 +181,7 @@ Target = tuple[Example, str]  # a problem, and the response to learn for it
 def revision_request(example: Example) -> str:
     return (
         f"That is not right. Here is a worked solution:\n{example.reference}\n\n"
-        f"The right number is {example.answer}. Say your answer again, with the number {example.answer}."
+        f"The answer is {example.answer}. Say your answer again, with the number {example.answer}."
     )
 
 

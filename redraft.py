@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 from more_itertools import chunked
 
-from checks import filters
+from signs import FILTERED, signs_in
 from tasks import TASKS, Example
 from terminal import UserError
 from verifiers import BOX
@@ -39,7 +39,7 @@ class Rollout:
     draft: str
     revision: str | None = None
     reason: str | None = None  # why it has no target yet; None if it has one
-    flags: Sequence[str] = ()  # the revision's lesser faults
+    flags: Sequence[str] = ()  # the signs that the revision shows: see signs.py
     verified: bool = False  # the verifier accepted a revision, whether or not we then dropped it
     draft_cut: bool = False  # the draft ran into the length limit
     share: float | None = None  # the plain prompt's share in the revision; 0 in the paper's method
@@ -106,8 +106,8 @@ def collect(
         # Step 4 (Eq. 8). Restrict the revisions to C(x), the responses that the verifier accepts.
         for place, request, candidates in zip(places, requests, revisions):
             verified = [_verify(rollouts[place], revision) for revision in candidates]
-            filtered = [_filter(rollout, request, s.filters, s.strict) for rollout in verified]  # ours
-            rollouts[place] = _one_of(filtered, choose)  # the paper has only one
+            counted = [_with_signs(rollout, request, s.filters, s.strict) for rollout in verified]  # ours
+            rollouts[place] = _one_of(counted, choose)  # the paper has only one
 
     policy.on_rollouts(rollouts)  # a run records its yield
 
@@ -116,13 +116,13 @@ def collect(
 
 
 def _verify(rollout: Rollout, revision: Response) -> Rollout:
-    reason = _error(rollout.example, revision)
+    reason = fault(rollout.example, revision)
     rollout = replace(rollout, revision=revision.text, share=revision.share, surprise=revision.surprise)
     return replace(rollout, reason=reason, verified=rollout.verified or not reason, flags=[])
 
 
-def _error(example: Example, revision: Response) -> str | None:
-    """The paper's one check: a revision must be finished, and right."""
+def fault(example: Example, revision: Response) -> str | None:
+    """Why the verifier rejects a revision, if it does. This is the paper's one check."""
     if revision.refused:
         return revision.refused
     if revision.cut:
@@ -152,7 +152,7 @@ def yield_of(rollouts: Sequence[Rollout]) -> dict[str, Any]:
         "Z": 100 * Z,
         "r": 100 * r,
         "S": 100 * S,
-        "r_verifier": 100 * verified / failed,  # the paper's r: before our further checks
+        "r_verifier": 100 * verified / failed,  # the paper's r, whatever --filters has dropped since
         "kept": outcomes["kept"],
         "repaired": outcomes["repaired"],
         "dropped": dict(reasons.most_common()),
@@ -160,37 +160,23 @@ def yield_of(rollouts: Sequence[Rollout]) -> dict[str, Any]:
     }
 
 
-# Ours: filters. A target is trained as a first answer, so it must read as one.
+# Ours: signs
 
 
-def _filter(rollout: Rollout, request: Prompt, filtered: bool, strict: bool) -> Rollout:
-    """A flag is a fault that is counted, and drops the revision only under --strict."""
+def _with_signs(rollout: Rollout, request: Prompt, filters: bool, strict: bool) -> Rollout:
+    """The signs in a right revision are counted. They drop it only under --filters or --strict."""
     if rollout.reason:
         return rollout
     example = rollout.example
     revision = str(rollout.revision)
-    if filtered and (reason := fault(example, Response(revision), rollout.draft, request.text)):
-        return replace(rollout, reason=reason)
+    task = TASKS[example.task]
+    answer = task.in_words(example.first_answer)
+    signs = signs_in(revision, rollout.draft, example.question, example.reference, request.text, answer)
 
-    flags = []
-    if filters.copies(revision, example.reference):
-        flags.append("copies the reference")
-    if not filtered and _contradicts(example, revision):
-        flags.append("contradicts its answer")
-    return replace(rollout, reason=flags[0] if strict and flags else None, flags=flags)
-
-
-def fault(example: Example, revision: Response, draft: str = "", request: str = "") -> str | None:
-    """Why the verifier or our filters drop a revision, if they do."""
-    if error := _error(example, revision):
-        return error
-    boxed = example.boxed(revision.text)
-    found = filters.fault(boxed, example.boxed(draft), request, example.question, example.reference, example.boxes)
-    return found or ("contradicts its answer" if _contradicts(example, revision.text) else None)
-
-
-def _contradicts(example: Example, revision: str) -> bool:
-    return TASKS[example.task].contradicts(example.boxed(revision), example.answer)
+    reasons = [sign for sign in signs if strict or (filters and sign in FILTERED)]
+    if task.contradicts(example.boxed(revision), example.answer):  # a check that a user's own task may have
+        reasons.append("contradicts its answer")
+    return replace(rollout, flags=signs, reason=reasons[0] if reasons else None)
 
 
 # Ours: blends

@@ -16,6 +16,7 @@ from analysis.tradeoff import at_equal_accuracy
 from terminal import UserError, say, show_table
 
 FILES = ("index.html", "results.csv", "results.md", "results.tex")  # that every comparison writes
+_SOMETIMES = ("*.png", "*.pdf", "equal-accuracy.csv")
 _TABLES = {
     "results": "Gain and forgetting",
     "differences": "Differences from the baseline",
@@ -39,7 +40,7 @@ def compare(
     out_of_date: Collection[Path] = (),
 ) -> None:
     """`left_out` holds a note for each run that was asked for and cannot be shown."""
-    if records.is_run(out):  # whose files are ours too, and must not pass for an earlier comparison's
+    if records.is_run(out):
         raise UserError(f"{out} is a run. Choose another --out.")
     records.refuse_to_replace(out, FILES)
     arms = group_by_seed(runs, out_of_date)
@@ -89,7 +90,8 @@ def compare(
     files = _files(page, arms, plots) | {"results.csv": tables.as_csv(rows)}
     if equal:
         files["equal-accuracy.csv"] = tables.as_csv(equal)
-    records.publish(out, files, alone=True)  # so that nobody takes an earlier comparison's files for this one's
+    records.publish(out, files)
+    records.withdraw(out, _SOMETIMES, but=files)  # so that nobody takes an earlier comparison's files for this one's
     closing = f"Open {out / 'index.html'}. The figures, and the tables as CSV, Markdown and LaTeX, are beside it."
     say("\n".join(["", _INTERVALS, *page["warnings"], *notes, closing]))
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from itertools import zip_longest
 from operator import itemgetter
@@ -16,7 +17,7 @@ from analysis import figures, remarks
 from analysis.figures import Row
 from settings import is_miniature
 from sources.images import open_image
-from terminal import UserError, interval, printable, word_diff
+from terminal import UserError, counts, interval, printable, word_diff
 
 
 def inline(data: bytes, kind: str = "png") -> str:
@@ -37,7 +38,7 @@ def render(template: str, **values: Any) -> bytes:
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    pages.globals.update(interval=interval, inline=inline, thumbnail=thumbnail, word_diff=word_diff)
+    pages.globals.update(counts=counts, interval=interval, inline=inline, thumbnail=thumbnail, word_diff=word_diff)
     pages.tests["miniature"] = is_miniature
     return printable(pages.get_template(template).render(values)).encode()
 
@@ -84,6 +85,12 @@ def page(out: Path, metrics: Row) -> bytes:
         "Kept: the draft was already right": rollouts("kept", 2),
         "Dropped: no target": rollouts("dropped", 6),
     }
+    signs = Counter[str]()
+    for found in metrics.get("yield", {}).values():
+        signs.update(found["flagged"])
+    for sign, count in signs.most_common():
+        first = next(row for row in rows("rollouts") if sign in row["flags"])
+        galleries[f'The sign "{sign}", in {count:,} of the right revisions'] = [first]
     if "yield" not in metrics:
         galleries["Targets"] = some(rows("targets"), itemgetter("task"), 3)
     return render(

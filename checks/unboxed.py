@@ -78,7 +78,7 @@ def answer_in(reply: str, task: str, answer: str = "", question: str = "", rival
         taken_back |= bool(_TAKES_BACK.search(sentence))
 
     if task in _VALUES:
-        return _last_value(sentences, _VALUES[task])
+        return _value(sentences, _VALUES[task])
     return _named(sentences, answer, question, rivals) if sentences else None
 
 
@@ -104,16 +104,19 @@ _VALUES = {
     "clock": re.compile(r"\d+(?::\d+)+"),
     "jigsaw": re.compile(r"\[\s*\[[^][]*\][\s,]*\[[^][]*\]\s*\]"),
 }
+_TOTAL = re.compile(r"\b(?:total|answer|in all|altogether)\b|^(?:so|thus|therefore)\b|=")
 
 
-def _last_value(sentences: list[str], value: re.Pattern[str]) -> str | None:
-    """The last sentence that has a value must have no other. From there on there must be no doubt or denial."""
+def _value(sentences: list[str], value: re.Pattern[str]) -> str | None:
+    """The reply's one value. Of several, the last that it marks as its total. No doubt or denial may follow that."""
+    sentences = [_NOTHING.sub("0", in_digits(sentence.lower())) for sentence in sentences]
+    is_the_only_one = len(set(value.findall(" ".join(sentences)))) == 1
     for sentence in reversed(sentences):
-        sentence = _NOTHING.sub("0", in_digits(sentence.lower()))
         if _DOUBT.search(sentence) or _DENIAL.search(sentence) or _TAKES_BACK.search(f" {sentence}"):
             return None
         result = sentence.rpartition("=")[2]  # of a sum
-        if values := set(value.findall(result)):
+        values = set(value.findall(result))
+        if values and (is_the_only_one or _TOTAL.search(sentence)):
             before, after = value.split(result, 1)
             around = " ".join(before.split()[-2:] + after.split()[:1])  # "more than 6", "6 hundred"
             return values.pop() if len(values) == 1 and not HEDGE.search(around) else None

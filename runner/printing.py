@@ -1,5 +1,6 @@
 """What a run tells in the terminal: its yield, its results, and what to try when they are bad."""
 
+import textwrap
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from statistics import fmean
@@ -69,8 +70,15 @@ def show_yield(rollouts: Sequence[Rollout]) -> None:
         f"Yield on {len(rollouts):,} {rollouts[0].example.task} prompts: Z {found['Z']:.1f}% of drafts accepted, "
         f"r {found['r']:.1f}% of the rest repaired, S {found['S']:.1f}%.\n"
         f"  By the verifier alone r is {found['r_verifier']:.1f}%. "
-        f"Dropped: {counts(found['dropped'])}. Flagged: {counts(found['flagged'])}."
+        f"Dropped: {counts(found['dropped'])}."
     )
+
+
+def show_signs(rollouts: Sequence[Rollout]) -> None:
+    """How many of the right revisions show each sign, and how the first of them begins."""
+    for sign, count in yield_of(rollouts)["flagged"].items():
+        first = next(str(rollout.revision) for rollout in rollouts if sign in rollout.flags)
+        say(f'  {count} with the sign "{sign}", such as: {textwrap.shorten(first, 90, placeholder=" ...")}')
 
 
 def show_closeness(found: Row) -> None:

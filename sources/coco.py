@@ -12,7 +12,6 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from checks.filters import leaks
 from sources.photos import Marked
 from sources.tables import Row, Rows, without_marks
 from synth.canvas import Point
@@ -134,12 +133,12 @@ def plural(name: str) -> str:
 
 @cache
 def _singular(name: str) -> str:
-    """With its article. Empty for a name that cannot stand in a reference: a code, a sentence or a telltale word."""
+    """With its article. Empty for a name that cannot stand in a reference: a code, or a sentence."""
     if name in _NOUNS:
         return indefinite(_SINGULARS.get(name, name))
     words = re.sub(r"[_\s]+", " ", name).strip()
     readable = re.fullmatch(r"[^\W\d_]{2,30}(?:[ -][^\W\d_]{1,30}){0,2}", words)
-    return f"the {words}" if readable and not leaks(f"the {words}") else ""
+    return f"the {words}" if readable else ""
 
 
 def instances(path: Path, encoding: str | None) -> Row | None:

@@ -26,3 +26,4 @@ class Slot(NamedTuple):
     number: int = 0  # within the split
     seed: int = 0  # of the whole data set
     held_out: int = 100  # the size of the test split
+    decoys: float = 0  # the share of a jigsaw's tiles whose outer side cuts an object too

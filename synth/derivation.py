@@ -50,6 +50,7 @@ class Evidence(NamedTuple):
     holds: Sequence[str]  # for each quadrant: "mostly blue sky", "a cat and part of a bed"
     cuts: Mapping[Seam, str]  # for the seams that cut an object: "a red tent"
     matches: Mapping[Seam, str] = {}  # for other seams, what is alike on both sides: "a stretch of green"
+    decoys: Mapping[int, str] = {}  # for the quadrants whose outer side cuts an object, which no tile continues
 
 
 def matrix(order: Sequence[int]) -> str:
@@ -78,8 +79,21 @@ def derivation(rng: Random, order: Sequence[int], evidence: Evidence) -> str:
         rows.append(f"{claim} in the {row} row")
     sentences.append(f"{rng.choice(_CHECKS)} {', and '.join(rows)}.")
 
+    if evidence.decoys:
+        sentences.append(_loose_ends(tiles, evidence.decoys))
+
     # The box, in the form that the detailed revision prompt asks for.
     return " ".join([*sentences, f"Arrangement: \\boxed{{{matrix(order)}}}"])
+
+
+def _loose_ends(tiles: Sequence[str], decoys: Mapping[int, str]) -> str:
+    """Why the other cut objects lead nowhere."""
+    ends = []
+    for quadrant, thing in decoys.items():
+        ends.append(f"{definite(thing)} at {tiles[quadrant]}'s {'right' if quadrant % 2 else 'left'} edge")
+    if len(ends) == 1:
+        return f"No other tile continues {ends[0]}, so it meets the frame."
+    return f"No other tile continues {', '.join(ends[:-1])} or {ends[-1]}, so these meet the frame."
 
 
 def indefinite(noun: str) -> str:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # the code for photos is loaded only when there is a photo
 def draw(rng: Random, slot: Slot) -> Problem:
     if slot.plain:
         return puzzle(rng, scenes.scene(rng, slot.height), slot.height, plain=True)
-    picture, evidence = scenes.landscape(rng, slot.height)
+    picture, evidence = scenes.landscape(rng, slot.height, slot.decoys)
     tiles, order = _shuffle(rng, picture, slot.height)
     return Problem(tiles, question("jigsaw"), matrix(order), derivation(rng, order, evidence))
 

@@ -1,6 +1,6 @@
 """Drawn landscapes with exactly one jigsaw solution.
 
-Sky and ground tell top from bottom. Things straddle the seams and none touches the frame, which tells left from right.
+Sky and ground tell top from bottom. Things straddle the seams, and matching their halves tells left from right.
 """
 
 import math
@@ -92,11 +92,11 @@ def _under_a_sky(rng: Random, height: int, colours: Sequence[Rgb]) -> Canvas:
     return canvas
 
 
-def hills(rng: Random, canvas: Canvas, colour: Rgb) -> None:
+def hills(rng: Random, canvas: Canvas, colour: Rgb, tilt: float = 1) -> None:
     """Two sloping ridges. The further one is the horizon, halfway up."""
     ground = _near(rng, colour)
     for level, shade in ((0.5, 1.0), (rng.uniform(0.68, 0.85), 0.85)):
-        slope = rng.choice([-1, 1]) * rng.uniform(0.06, 0.14)
+        slope = tilt * rng.choice([-1, 1]) * rng.uniform(0.06, 0.14)
         waves = rng.uniform(3, 9)
         phase = rng.uniform(0, math.tau)
         xs = [WIDE * i / 48 for i in range(49)]
@@ -123,7 +123,8 @@ def scene(rng: Random, height: int) -> Image:
 
 
 # Qwen's landscapes come with the evidence that solves them. Each of the four seams cuts one object. No kind of object
-# appears twice, so a cut object has only one other half.
+# appears twice, so a cut object has at most one other half. A decoy has none: it is the frame that cuts it. Without
+# decoys, a tile's one cut side would give its place away, and no two tiles would need to be compared.
 
 
 @prop
@@ -201,11 +202,11 @@ _SKIES = {  # at the top, at the horizon
 _GROUNDS = {"green ground": (90, 170, 75), "sandy ground": (205, 175, 110), "brown ground": (150, 105, 65)}
 
 
-def landscape(rng: Random, height: int) -> tuple[Image, Evidence]:
+def landscape(rng: Random, height: int, decoys: float = 0) -> tuple[Image, Evidence]:
     sky = rng.choice(list(_SKIES))
     ground = rng.choice(list(_GROUNDS))
     canvas = _under_a_sky(rng, height, _SKIES[sky])
-    hills(rng, canvas, _GROUNDS[ground])
+    hills(rng, canvas, _GROUNDS[ground], tilt=1 - decoys)  # a slope would show which side of a tile is the outer one
 
     # At night a balloon's basket is lost in the dark, and the rest looks like the moon.
     ruled_out = ["sun", "{} balloon"] if sky == "night sky" else []
@@ -214,25 +215,38 @@ def landscape(rng: Random, height: int) -> tuple[Image, Evidence]:
         """Draw a kind of object that is not there yet, in a paint that stands out. Returns what to call it."""
         kind = rng.choice([kind for kind in props if kind not in ruled_out])
         ruled_out.append(kind)
-        behind = canvas.colour_at(x, y)
+        behind = canvas.colour_at(min(max(x, 0), WIDE - 0.01), y)  # a decoy's middle may lie outside
         paint = rng.choice([name for name in COLOURS if name != "green" and math.dist(COLOURS[name], behind) > 110])
         props[kind](canvas, x, y, radius, COLOURS[paint])
         return "the sun" if kind == "sun" else indefinite(kind.format(paint))
 
-    # One object across each seam.
+    def on_an_upright(x: float, row: int) -> str:
+        """The same on the frame as on the seam, so that nothing in a tile tells which of the two it is."""
+        if row == 0:
+            return place(_IN_THE_SKY, x + between(-0.04, 0.04), between(0.15, 0.23), between(0.09, 0.12))
+        return place(_ON_THE_GROUND, x + between(-0.05, 0.05), between(0.78, 0.85), between(0.09, 0.12))
+
+    # One object across each seam. With decoys, those on the horizon move in to the middle of their tiles.
     between = rng.uniform
+    near, far = 0.16 + 0.06 * decoys, 0.38 + 0.06 * decoys  # from the frame
     cuts = {
-        TOP: place(_IN_THE_SKY, WIDE / 2 + between(-0.04, 0.04), between(0.15, 0.23), between(0.09, 0.12)),
-        BOTTOM: place(_ON_THE_GROUND, WIDE / 2 + between(-0.05, 0.05), between(0.78, 0.85), between(0.09, 0.12)),
-        LEFT: place(_ON_THE_HORIZON, between(0.16, 0.38), between(0.49, 0.53), between(0.10, 0.13)),
-        RIGHT: place(_ON_THE_HORIZON, WIDE - between(0.16, 0.38), between(0.49, 0.53), between(0.10, 0.13)),
+        TOP: on_an_upright(WIDE / 2, row=0),
+        BOTTOM: on_an_upright(WIDE / 2, row=1),
+        LEFT: place(_ON_THE_HORIZON, between(near, far), between(0.49, 0.53), between(0.10, 0.13)),
+        RIGHT: place(_ON_THE_HORIZON, WIDE - between(near, far), between(0.49, 0.53), between(0.10, 0.13)),
     }
 
-    # Some tiles hold a small object whole, in their outer corner.
+    # A tile may have a decoy on its outer side. Some of the others hold a small object whole, in their outer corner.
     holds = [f"mostly {sky}"] * 2 + [f"mostly {ground}"] * 2
+    loose_ends = {}
+    for quadrant in range(4) if decoys else ():
+        row, column = divmod(quadrant, 2)
+        if rng.random() < decoys:
+            loose_ends[quadrant] = on_an_upright(WIDE * column, row)
     for quadrant in rng.sample(range(4), rng.randint(1, 3)):
         row, column = divmod(quadrant, 2)
-        x, y = between(0.14, 0.26), between(0.10, 0.17)
-        small = place(_ON_THE_GROUND if row else _IN_THE_SKY, WIDE - x if column else x, 1 - y if row else y, 0.055)
-        holds[quadrant] += f", plus {small}"
-    return canvas.picture(), Evidence(holds, cuts)
+        if quadrant not in loose_ends:
+            x, y = between(0.14, 0.26), between(0.10, 0.17)
+            things = _ON_THE_GROUND if row else _IN_THE_SKY
+            holds[quadrant] += ", plus " + place(things, WIDE - x if column else x, 1 - y if row else y, 0.055)
+    return canvas.picture(), Evidence(holds, cuts, decoys=loose_ends)

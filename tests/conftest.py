@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from random import Random
 
@@ -47,7 +48,20 @@ def run(out, *flags):
     """A small run on the miniature, through the command line's parser. Later flags win. Returns the metrics."""
     import train
 
-    return read(train.main(argv(SMALL, *flags, "--out", out)) / "metrics.json")
+    out = train.main(argv(SMALL, *flags, "--out", out))
+    assert not wrong_targets(out)
+    return read(out / "metrics.json")
+
+
+def wrong_targets(out):
+    """The rows of a run's targets that their own example's verifier rejects. References without a box are not judged."""
+    import records
+
+    config = records.read_config(out)
+    rows = [row for row in records.read_rows(out / "targets.jsonl") if row["target"] != row["reference"]]
+    return [
+        row for row in rows if not replace(records.from_row(row, out), boxes=config["boxes"]).accepts(row["target"])
+    ]
 
 
 def read(path):

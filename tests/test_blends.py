@@ -106,24 +106,24 @@ class Script:
 
 
 CATS = Example("1", "counting", (), "How many cats?", "3", r"One on the sofa, and two by the door. \boxed{3}")
-LONG, SHORT = r"A black cat, a white cat and a small tabby. \boxed{3}", r"Black, white and tabby. \boxed{3}"
+LONG, SHORT = r"A black cat, a white cat and a small tabby. \boxed{3}", r"Black, white and a tabby. \boxed{3}"
 BARE, WRONG = r"\boxed{3}", r"A black cat and a white cat. \boxed{2}"
 
 
 def test_the_target_is_the_least_surprising_that_passes_and_the_rule_can_be_replaced():
     revisions = [(SHORT, 9.0), (BARE, 2.0), (LONG, 5.0), (WRONG, 1.0)]
-    (rollout,) = redraft.collect([CATS], Script(revisions))
+    (rollout,) = redraft.collect([CATS], Script(revisions, filters=True))
     assert (rollout.target, rollout.share, rollout.surprise) == (LONG, 0.5, 5.0)
-    assert redraft.collect([CATS], Script(revisions, filters=False))[0].target == BARE
+    assert redraft.collect([CATS], Script(revisions))[0].target == BARE
 
     shortest = partial(min, key=lambda rollout: len(rollout.revision))
-    (rollout,) = redraft.collect([CATS], Script(revisions), choose=shortest)
+    (rollout,) = redraft.collect([CATS], Script(revisions, filters=True), choose=shortest)
     assert (rollout.target, rollout.share) == (SHORT, 0)
 
 
 def test_attempts_repeat_the_whole_try():
     tries = [(WRONG, 1.0), (BARE, 2.0), (WRONG, 1.0), (WRONG, 1.0)], [(WRONG, 1.0)] * 3 + [(LONG, 5.0)]
-    (once,) = redraft.collect([CATS], Script(*tries))
+    (once,) = redraft.collect([CATS], Script(*tries, filters=True))
     assert (once.reason, once.verified) == ("wrong answer", True)
     assert redraft.collect([CATS], Script(*tries), attempts=2)[0].share == 0.75
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from conftest import read
 from PIL import Image
-from test_references import CORNERS, claims, passes_our_filters, quarter, restored
+from test_references import CORNERS, claims, is_accepted, quarter, restored
 
 import data_gen
 from settings import Settings, defaults_for
@@ -99,7 +99,7 @@ def puzzles(source, s=Settings(height=120), n=30):  # noqa: B008
 def test_a_puzzles_reference_names_what_its_tiles_show_after_any_crop(size, outlined, tmp_path):
     cuts = 0
     for problem in puzzles(painted_export(tmp_path, size, outlined)):
-        assert passes_our_filters("jigsaw", problem)
+        assert is_accepted("jigsaw", problem)
         (shows, crossings), picture = claims(problem), restored(problem)
         masks = {name: np.abs(picture - paint).sum(2) < 150 for name, paint in PAINTS.items()}
         for corner in CORNERS.values():

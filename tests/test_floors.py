@@ -6,7 +6,7 @@ import pytest
 from conftest import ROOT, TINY
 
 # From the top. A room may import its own files, and the rooms that come after it.
-FLOORS = """bench mini extras train  runner analysis  data_gen measure objectives redraft  policy engine
+FLOORS = """bench mini extras train  runner analysis  data_gen measure objectives redraft signs  policy engine
 sources records settings tasks  checks synth verifiers wording keys terminal""".split()
 SOURCE = [path for room in FLOORS for path in (*ROOT.glob(f"{room}.py"), *ROOT.glob(f"{room}/**/*.py"))]
 

@@ -73,3 +73,10 @@ def test_editing_a_run_s_pictures_does_not_spoil_the_cache(cli, tmp_path):
     cli(SFT, "--out", tmp_path / "second", **cache)
     first, second = (read(tmp_path / name / "metrics.json") for name in ("first", "second"))
     assert (first["data_keys"], first["tasks"]) == (second["data_keys"], second["tasks"])
+
+
+def test_a_comparison_leaves_a_data_set_in_its_folder_alone(cli, finished, tmp_path):
+    cli("data_gen.py --task jigsaw --mini --n 2 --eval-n 1 --out", tmp_path)
+    data_set = {path: content for path, content in contents(tmp_path).items() if path.name != ".written.json"}
+    cli("-m analysis --quick", finished, "--out", tmp_path)
+    assert data_set.items() < contents(tmp_path).items() and tmp_path / "train.jsonl" in data_set

@@ -4,7 +4,7 @@ import pytest
 
 import redraft
 from settings import Settings
-from tasks import Example
+from tasks import TASKS, Example
 from terminal import UserError
 from wording.chat import Response
 from wording.templates import template
@@ -31,7 +31,9 @@ class Script:
 
 def test_the_five_steps_and_the_yield():
     policy = Script(
-        [GOOD, BAD, BAD, BAD, BAD], ["A tabby joins the black and white cats. \\boxed{3}", BAD, "\\boxed{3}", GOOD]
+        [GOOD, BAD, BAD, BAD, BAD],
+        ["A tabby joins the black and white cats. \\boxed{3}", BAD, "\\boxed{3}", GOOD],
+        filters=True,
     )
     rollouts = redraft.collect([CATS] * 5, policy)
     assert policy.recorded == rollouts
@@ -60,29 +62,17 @@ def test_attempts_retry_only_what_failed_and_none_is_rejection_sampling():
     [
         (Response(GOOD, cut=True), "cut off"),
         (Response("I see three of them."), "no box"),
-        (Response("Therefore, the final answer is \\boxed{3}."), "bare answer"),
-        (Response("3, 3, 3: \\boxed{\\text{3} \\text{ small black cats}}"), "bare answer"),
-        (Response(f"{BAD} {GOOD}"), "several boxes"),
-        (Response(f"As the reference says, {GOOD}"), "mentions the reference or draft"),
-        (Response(f"My previous answer missed one. {GOOD}"), "mentions the reference or draft"),
-        (Response(f"With the sofa as a reference point, {GOOD}"), None),
+        (Response(BAD), "wrong answer"),
+        (Response("Sorry, the reference says \\boxed{3}."), None),
     ],
 )
 def test_each_drop_has_its_reason(revision, reason):
     assert redraft.fault(CATS, revision) == reason
 
 
-def test_a_copy_is_flagged_and_dropped_only_when_strict():
-    (lax,) = redraft.collect([CATS], Script([BAD], [CATS.reference]))
-    assert (lax.outcome, lax.flags) == ("repaired", ["copies the reference"])
-    assert outcome(BAD, CATS.reference, strict=True) == "copies the reference"
-
-
-def test_a_revision_that_contradicts_its_answer_is_a_target_only_by_the_paper_s_rule():
-    clock = Example("clock", "clock", (), "What time is it?", "03:30:38", "It is half past three.")
-    revision = r"The hour hand is between 7 and 8, and the minute hand points at 6. \boxed{03:30:38}"
-    assert outcome(BAD, revision, clock) == "contradicts its answer"
-    assert outcome(BAD, revision, clock, filters=False) == "repaired"
+def test_a_task_s_own_check_of_the_reasoning_drops_without_a_flag(monkeypatch):
+    monkeypatch.setitem(TASKS, "counting", replace(TASKS["counting"], contradicts=lambda text, answer: "dog" in text))
+    assert (outcome(BAD, f"A dog. {GOOD}"), outcome(BAD, GOOD)) == ("contradicts its answer", "repaired")
 
 
 def test_collect_goes_by_the_policy_s_settings():
@@ -102,21 +92,6 @@ def test_a_draft_that_was_cut_off_has_failed_whatever_it_boxed():
     assert (outcome(looping, GOOD), outcome(looping, GOOD, attempts=0)) == ("repaired", "wrong draft")
 
 
-@pytest.mark.parametrize(
-    "draft, revision, expected",
-    [
-        ("\\boxed{2}", "\\boxed{3}", "repaired"),
-        (BAD, "\\boxed{3}", "bare answer"),
-        (f"Wait, I missed one. {BAD}", f"Wait, I missed one. {GOOD}", "repaired"),
-        (BAD, f"Wait, I missed one. {GOOD}", "mentions the reference or draft"),
-        (BAD, f"That is not right. {GOOD}", "echoes the request"),
-    ],
-)
-def test_filters_judge_a_revision_against_its_draft_and_the_paper_has_none(draft, revision, expected):
-    assert outcome(draft, revision, prompts="conversation") == expected
-    assert outcome(draft, revision, prompts="conversation", filters=False) == "repaired"
-
-
 def test_without_filters_only_what_is_wrong_or_cut_off_is_dropped():
     assert outcome(BAD, BAD, filters=False) == "wrong answer"
     (rollout,) = redraft.collect([CATS], Script([BAD], [Response(GOOD, cut=True)], filters=False))
@@ -124,7 +99,7 @@ def test_without_filters_only_what_is_wrong_or_cut_off_is_dropped():
 
 
 def test_a_revision_that_the_verifier_accepted_counts_though_a_later_attempt_is_wrong():
-    rollouts = redraft.collect([CATS], Script([BAD]), Script(["\\boxed{3}"], [BAD]), attempts=2)
+    rollouts = redraft.collect([CATS], Script([BAD], filters=True), Script(["\\boxed{3}"], [BAD]), attempts=2)
     assert (redraft.yield_of(rollouts)["r"], redraft.yield_of(rollouts)["r_verifier"]) == (0, 100)
 
 

@@ -9,21 +9,19 @@ import numpy as np
 import pytest
 from PIL import Image
 
-import redraft
+import keys
 from synth import Slot, counting, jigsaw, scenes
 from synth.canvas import COLOURS, WIDE, Canvas
 from synth.sightings import Thing
-from tasks import TASKS, Example
-from wording.chat import Response
+from tasks import Example
 
 STEP = {"right": (0, 1), "left": (0, -1), "bottom": (1, 0), "top": (-1, 0)}
 CORNERS = {"top left": (0, 0), "top right": (0, 1), "bottom left": (1, 0), "bottom right": (1, 1)}
 
 
-def passes_our_filters(task, problem):
+def is_accepted(task, problem):
     example = Example("", task, *problem)
-    fault = redraft.fault(example, Response(example.reference))
-    return fault is None and not TASKS[task].contradicts(example.reference, example.answer)
+    return example.accepts(example.reference)
 
 
 def claims(problem):
@@ -32,7 +30,7 @@ def claims(problem):
     Every placement, border and left-right check is held against the answer on the way.
     """
     corner_of = dict(zip(re.findall(r"\d", problem.answer), CORNERS.values()))
-    *steps, check, closing = problem.reference.split(". ")
+    *steps, check, closing = re.sub(r"No other tile[^.]*\. ", "", problem.reference).split(". ")
     assert len(steps) == 8 and problem.answer in closing
     assert len(problem.reference.split()) <= 200 and "\n" not in problem.reference
     shows, crossings = {}, {}
@@ -77,18 +75,22 @@ def painted(monkeypatch):
     return alone
 
 
-def test_a_landscapes_reference_is_true_and_its_evidence_settles_the_puzzle(painted):
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_a_landscapes_reference_is_true_and_its_evidence_settles_the_puzzle(painted, share):
     for seed in range(60):
         painted.clear()
-        problem = jigsaw.draw(Random(seed), Slot(120))
+        problem = jigsaw.draw(Random(seed), Slot(120, decoys=share))
         (shows, crossings), picture = claims(problem), restored(problem)
-        assert passes_our_filters("jigsaw", problem)
+        assert is_accepted("jigsaw", problem)
 
-        def corners_showing(phrase):
+        def corners_showing(phrase, frame=""):
             *_, adjective, noun = phrase.split()
             mask = np.abs(painted[noun] - (255, 0, 255)).sum(2) > 60
             visible = mask & (np.abs(painted[noun] - picture).sum(2) < 30)
-            assert not (mask[[0, -1]].any() or mask[:, [0, -1]].any()), "the frame cuts nothing"
+            assert not mask[[0, -1]].any() and (mask[:, 0].any(), mask[:, -1].any()) == (
+                frame == "left",
+                frame == "right",
+            )
             if adjective in COLOURS:
                 assert (np.abs(picture[visible] - COLOURS[adjective]).sum(1) < 10).mean() > 0.2
             assert all(quarter(visible, c).sum() > 20 for c in CORNERS.values() if quarter(mask, c).any())
@@ -96,12 +98,24 @@ def test_a_landscapes_reference_is_true_and_its_evidence_settles_the_puzzle(pain
 
         # Four different objects cross the four seams, so each tile has one possible neighbour on each cut side.
         assert all(corners_showing(thing) == seam for seam, thing in crossings.items())
+
+        # The frame cuts each decoy, which no other tile shows. Every object that was painted is named.
+        corner_of = dict(zip(re.findall(r"\d", problem.answer), CORNERS.values()))
+        decoys = re.findall(r"(the [\w ]+?) at Tile (\d)'s (\w+) edge", problem.reference)
+        assert all(corners_showing(thing, side) == (corner_of[tile],) for thing, tile, side in decoys)
+        assert len(decoys) == 4 * share or share == 0.5
+        assert all(name in problem.reference for name in painted)
         for corner, text in shows.items():
             backdrop, *whole = text.split(", plus ")
             assert all(corners_showing(thing) == (corner,) for thing in whole)
             red, green, blue = quarter(picture, corner).reshape(-1, 3).T
             ground = (green > blue + 10) & (red < 222) & (red - green < 80)
             assert backdrop.endswith("ground" if ground.mean() > 0.5 else "sky")
+
+
+def test_without_decoys_the_puzzles_are_those_that_stored_runs_have():
+    answers = [jigsaw.draw(Random(seed), Slot(48))[1:] for seed in range(20)]
+    assert keys.digest(answers) == "7898e861154b12d41829824c"
 
 
 def test_the_wording_varies():
@@ -114,7 +128,7 @@ def test_the_wording_varies():
 
 def photo_claims(*things, size=(640, 480)):
     problem = jigsaw.puzzle(Random(0), Image.new("RGB", size, "blue"), 120, things=things)
-    assert passes_our_filters("jigsaw", problem)
+    assert is_accepted("jigsaw", problem)
     shows, crossings = claims(problem)
     return (
         {corner: text for corner, text in shows.items() if text != "mostly blue tones"},
@@ -208,7 +222,7 @@ def test_each_line_of_a_drawn_count_picks_out_its_own_shape(monkeypatch):
         problem = counting.draw(Random(seed), Slot(48))
         colour, plural = problem.question.split()[2:4]
         check_list(problem.reference, [at for kind, at in shapes if kind == (plural[:-1], COLOURS[colour])], shapes)
-        assert passes_our_filters("counting", problem)
+        assert is_accepted("counting", problem)
         neighbours += problem.reference.count(", just ")
     assert neighbours > 500
 
@@ -220,12 +234,12 @@ def test_each_line_picks_out_its_own_point_however_they_crowd(count):
         centres = [(rng.betavariate(0.5 + seed, 5), rng.betavariate(0.5 + seed, 5)) for _ in range(count)]
         reference = counting.reference(rng, "people", centres)
         check_list(reference, centres)
-        assert passes_our_filters("counting", ((), "How many people?", str(count), reference))
+        assert is_accepted("counting", ((), "How many people?", str(count), reference))
 
 
-def test_a_short_list_passes_our_filters_wherever_its_things_are():
+def test_a_short_list_is_accepted_wherever_its_things_are():
     places = [(x, y) for x in (0.05, 0.5, 0.8) for y in (0.2, 0.5, 0.95)]
     for seed, count in product(range(150), (1, 2)):
         rng = Random(seed)
         reference = counting.reference(rng, "bottles", rng.sample(places, count))
-        assert passes_our_filters("counting", ((), "How many bottles?", str(count), reference))
+        assert is_accepted("counting", ((), "How many bottles?", str(count), reference))

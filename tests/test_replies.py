@@ -7,10 +7,8 @@ from PIL import Image
 import data_gen
 import keys
 import records
-import redraft
 from settings import Settings
 from tasks import TASKS, Example, Task
-from wording.chat import Response
 
 BOATS = "Which boat is nearest?\nA. the canoe\nB. the ferry\nC. the raft"
 RIVALS = frozenset({"red", "dark red", "yellow", "blue", "fence", "crow", "open", "shut", "yes", "no", "2", "C"})
@@ -20,8 +18,6 @@ RIVALS = frozenset({"red", "dark red", "yellow", "blue", "fence", "crow", "open"
 def test_made_up_replies(case):
     example = Example("", case["task"], (), case["question"], case["answer"], boxes=case.get("boxes", True))
     assert example.accepts(case["response"]) == case["correct"]
-    if "fault" in case:
-        assert redraft.fault(example, Response(case["response"]), case["draft"]) == case["fault"]
 
 
 @pytest.mark.parametrize(
@@ -87,11 +83,6 @@ def test_a_reply_must_name_the_answer_and_no_rival_without_doubt_or_denial(quest
 def test_a_stated_count_wins_over_its_explanation():
     reply = "The answer is 5. Of these, 2 are on the left."
     assert [Example("", "counting", (), "?", answer, boxes=False).accepts(reply) for answer in "52"] == [True, False]
-
-
-@pytest.mark.parametrize("question, draft", [("Is the gate open?", "No."), ("Is the man who rows wet?", "He is dry.")])
-def test_yes_is_no_leak_where_it_is_the_answer(question, draft):
-    assert not redraft.fault(Example("", "custom", (), question, "yes", boxes=False), Response("Yes, it is so."), draft)
 
 
 def test_a_table_s_other_answers_are_rivals_and_are_neither_stored_nor_keyed(tmp_path):

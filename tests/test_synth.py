@@ -10,15 +10,12 @@ from PIL import Image
 
 import data_gen
 import records
-import redraft
 from mini import lessons
 from settings import MINI, defaults_for
 from sources.photos import split_photos
 from synth import Slot, clock, counting, jigsaw, scenes
 from synth.canvas import COLOURS
-from tasks import TASKS
 from verifiers import last_box
-from wording.chat import Response
 
 
 @pytest.mark.parametrize("task", ["clock", "counting", "jigsaw"])
@@ -32,7 +29,7 @@ def test_sets_are_seeded_disjoint_and_pass_their_own_checks(task, tmp_path):
     keys = [{e.answer if task == "clock" else records.digest(e.images) for e in split} for split in (train, test)]
     assert not keys[0] & keys[1]
     for e in train:
-        assert redraft.fault(e, Response(e.reference)) is None and not TASKS[task].contradicts(e.reference, e.answer)
+        assert e.accepts(e.reference)
 
 
 def test_hands_sweep_and_have_their_lengths():

@@ -1,5 +1,6 @@
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 from random import Random
 
@@ -72,14 +73,41 @@ def test_the_control_trains_on_the_answer_alone(tmp_path):
 
 
 def test_the_flags_of_revising_reach_the_method(tmp_path, monkeypatch):
-    monkeypatch.setattr("checks.filters.copies", lambda *_: True)
+    monkeypatch.setattr("signs.copies", lambda *_: True)
     flags = "--task clock --n 4 --yield-only"
     lax, strict = (run(tmp_path / flag, flags, flag)["yield"]["clock"] for flag in ("--no-strict", "--strict"))
     assert lax["repaired"] == strict["dropped"]["copies the reference"] > 0 == strict["repaired"]
 
-    monkeypatch.setattr("checks.filters.leaks", lambda *_: True)
+    monkeypatch.setattr("signs.tells", lambda *_, **__: True)
     ours, paper = (run(tmp_path / flag, flags, flag)["yield"]["clock"] for flag in ("--filters", "--no-filters"))
     assert (ours["repaired"], paper["repaired"]) == (0, lax["repaired"])
+
+
+def test_a_run_counts_the_signs_and_shows_an_example_of_each(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("signs.tells", lambda *_, **__: True)
+    found = run(tmp_path, "--task clock --n 4 --yield-only")["yield"]["clock"]
+    count, first = found["repaired"], read(tmp_path / "rollouts.jsonl")[0]["revision"]
+    assert found["flagged"] == {"telltale word": count} and count
+    assert f'{count} with the sign "telltale word", such as: {first[:20]}' in capsys.readouterr().out
+    assert f"telltale word&#34;, in {count} of" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "choose, count",
+    [
+        (lambda collect, examples: collect(examples)[:0] + collect(examples[len(examples) // 2 :]), 20),
+        (lambda collect, examples: collect([example for example in examples for _ in range(3)]), 120),
+        (lambda collect, examples: collect(examples, attempts=0) + collect(examples), 40),
+    ],
+    ids=["again on half", "each three times", "again with other arguments"],
+)
+def test_each_target_is_its_own_example_s(tmp_path, monkeypatch, choose, count):
+    def collect(run, examples):
+        return choose(partial(train.revised_targets, run), examples)
+
+    monkeypatch.setitem(train.METHODS, "mine", train.METHODS["redraft"]._replace(collect=collect))
+    run(tmp_path, TINY, "--task clock --n 40 --method mine")  # which holds each target against its verifier
+    assert count - 3 <= len(read(tmp_path / "targets.jsonl")) <= count
 
 
 def test_prior_questions_get_their_own_pixel_cap(tmp_path, monkeypatch):
@@ -256,7 +284,7 @@ def test_defaults_and_presets():
         ("--task clock --group 4", "--group does nothing under --method redraft"),
         ("--task clock --method sft --teacher current", "--teacher does nothing"),
         ("--task clock --method sft --prompts guided", "--prompts does nothing"),
-        ("--task clock --method answers --no-filters", "--no-filters does nothing"),
+        ("--task clock --method answers --filters", "--filters does nothing"),
         ("--task clock --prompts tests/data", "no templates"),
         ("--task clock --reviser http://me:secret@127.0.0.1/v1", "OPENAI_API_KEY"),
     ],
