@@ -65,7 +65,9 @@ def ours(patterns: str) -> set[Path]:
 
 # What only shows figures, or starts runs, cannot change them.
 _ONLOOKERS = ours("minimal terminal runner/printing analysis/* bench/* extras/* mini/*")
-_MAKERS = ours("train redraft signs objectives measure policy data_gen tasks verifiers settings records keys")
+_MAKERS = ours(
+    "train redraft signs prior overlap objectives measure policy data_gen tasks verifiers settings records keys"
+)
 _MAKERS |= ours("checks/**/* engine/**/* runner/**/* sources/**/* synth/**/* wording/**/*") - _ONLOOKERS
 _as_loaded = {path: path.read_bytes() for path in _MAKERS}
 

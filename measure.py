@@ -13,7 +13,7 @@ from torch import Tensor
 from engine.scores import Scores, estimate, pooled, strata
 from objectives import kl_divergence, surprise
 from policy import Policy
-from sources.retention import Question
+from prior import Question
 from tasks import Example
 from terminal import progress
 from wording.chat import Pair, Prompt, Response

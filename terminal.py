@@ -19,6 +19,7 @@ from tqdm import tqdm
 T = TypeVar("T")
 _OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory|not enough memory|Invalid buffer size")
 _MAX_FILE = 2**30  # bytes; COCO's largest annotation file is under half of it
+_MOST_NAMED = 10  # of the skipped files
 LESS_MEMORY = (
     "These help: --lora language, and a lower --max-pixels, --retention-pixels, --max-new-tokens or --rank; "
     "also --quantize nf4 and --checkpointing, which are on by default on a GPU."
@@ -119,6 +120,12 @@ def interval(row: dict[str, Any], name: str, digits: int = 1) -> str:
 
 def counts(tally: dict[str, Any]) -> str:
     return ", ".join(f"{name} {count:,}" for name, count in tally.items()) or "none"
+
+
+def report_skipped(problems: list[str]) -> None:
+    if problems:
+        more = [f"and {len(problems) - _MOST_NAMED:,} more"] if len(problems) > _MOST_NAMED else []
+        say(f"Skipped {len(problems)}:\n  " + "\n  ".join(problems[:_MOST_NAMED] + more))
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

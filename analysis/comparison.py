@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import records
-from analysis import figures, remarks, report, results, tables, tradeoff
+from analysis import figures, report, results, tables, tradeoff
 from analysis.arms import Arm, baseline_for, group_by_seed, mismatches
 from analysis.tables import Cells, Row
 from analysis.tradeoff import at_equal_accuracy
@@ -114,7 +114,7 @@ def _table(arms: Sequence[Arm], key: str, cells: Callable[[list[Row]], Cells]) -
 def _warnings(arms: Sequence[Arm]) -> Iterator[str]:
     yield from mismatches(arms)
     for arm in arms:
-        yield from (f"{arm.title}: {remark}" for remark in remarks(arm.config, arm.first))
+        yield from (f"{arm.title}: {remark}" for remark in records.remarks(arm.config, arm.first))
         for key in ("collapse", "half_trained"):
             if sentences := [metrics[key] for metrics in arm.metrics if metrics.get(key)]:
                 seeds = f", {len(sentences)} of {len(arm.metrics)} seeds" * (len(arm.metrics) > 1)

@@ -12,7 +12,7 @@ from PIL.Image import Image
 
 from analysis.figures import png
 from analysis.tables import Row
-from sources.images import open_image
+from engine.images import open_image
 from terminal import interval, marked_diff, say, show_table
 
 _MARKS = {

@@ -13,10 +13,10 @@ import jinja2
 from more_itertools import map_reduce
 
 import records
-from analysis import figures, remarks
+from analysis import figures
 from analysis.figures import Row
+from engine.images import open_image
 from settings import is_miniature
-from sources.images import open_image
 from terminal import UserError, counts, interval, printable, word_diff
 
 
@@ -95,7 +95,7 @@ def page(out: Path, metrics: Row) -> bytes:
         galleries["Targets"] = some(rows("targets"), itemgetter("task"), 3)
     return render(
         "report.html",
-        remarks=list(remarks(config, metrics)),
+        remarks=list(records.remarks(config, metrics)),
         out=out,
         m=metrics,
         config=config,

@@ -17,11 +17,11 @@ import keys
 from bench.speed import plain_generate, timed
 from bench.standin import as_if_trained
 from engine import loading, memory
+from engine.images import open_image
 from objectives import Trainer, surprise
 from policy import Policy
 from runner.printing import duration
 from settings import Settings
-from sources.images import open_image
 from tasks import Example
 from terminal import UserError, say
 from wording.chat import Ids, Prompt

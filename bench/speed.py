@@ -19,13 +19,13 @@ import data_gen
 import train
 from bench.standin import as_if_trained
 from engine.anchors import anchors_for
+from engine.images import open_image
 from engine.pictures import sizing
 from extras.export import conversation
 from objectives import Trainer
 from policy import Policy
 from records import read_run, to_row
 from settings import SMOL, Settings, defaults_for
-from sources.images import open_image
 from terminal import need, say
 from wording.chat import Prompt
 

@@ -6,10 +6,9 @@ from more_itertools import chunked
 
 from checks.quantities import formula, shortest_decimal, split_unit, value_of
 from verifiers import last_box, plain, read_count
-from wording.templates import classes_of
+from wording.templates import EITHER, classes_of
 
 Options = dict[str, str]  # of a multiple choice: their texts, by letter
-EITHER = "<OR>"  # between the accepted answers of one question, as MM-Vet writes them
 _MAX_QUESTION = 20_000  # characters searched for options, from the end
 _PREAMBLE = re.compile(r"(?i)^\**(?:the )?(?:final |correct )?(?:answer|option|choice)(?: is:?|:)\** +")
 _NAME = re.compile(r"^[^\d=<>≤≥+/^!,-]+\d? ?= ?(?=[^=]+$)")  # "w = 9", "m∠1 = 65"

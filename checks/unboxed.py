@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection
 from functools import cache
 
 from checks.quantities import formula
-from checks.short_answers import EITHER, as_exact_as_asked, options_of, read_text, same_answer, singulars_and_plurals
+from checks.short_answers import as_exact_as_asked, options_of, read_text, same_answer, singulars_and_plurals
 from verifiers import BOX, HEDGE, MAX_BOX, in_digits, plain
-from wording.templates import classes_of
+from wording.templates import EITHER, classes_of
 
 _MAX_REPLY = 20_000  # characters, from the end
 _SENTENCE_END = re.compile(r"(?<=[.!?])(?<!\b[A-Z][a-z]\.)\s|(?<!:)\n(?! *[][])")  # but not in "St. Paul", or a matrix

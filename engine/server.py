@@ -11,8 +11,8 @@ from typing import Any
 
 import keys
 import records
+from engine.images import as_png
 from settings import Settings
-from sources.images import as_png
 from terminal import UserError, need, progress, say
 from wording.chat import Prompt, Response
 

@@ -13,11 +13,12 @@ import records
 import redraft
 from analysis.tables import Row, as_csv
 from checks.short_answers import class_named, read_text
+from engine.images import open_image
 from settings import Settings
 from sources.examples import MAX_IMAGES
-from sources.images import find_photos, look_at, open_image, report_skipped
+from sources.images import find_photos, look_at
 from tasks import TASKS, Example
-from terminal import UserError, guarded, printable, say, show_diff
+from terminal import UserError, guarded, printable, report_skipped, say, show_diff
 from verifiers import BOX, last_box
 from wording import templates
 

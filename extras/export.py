@@ -7,7 +7,7 @@ import tyro
 from more_itertools import chunked
 
 import records
-from sources.images import as_png
+from engine.images import as_png
 from terminal import UserError, guarded, need, progress, say
 from wording.chat import inert
 

@@ -7,7 +7,6 @@ from statistics import fmean
 from typing import Any
 
 import records
-from analysis import remarks
 from engine import loading
 from redraft import Rollout, yield_of
 from settings import QWEN, SMOL, Settings, defaults_for, is_miniature
@@ -180,7 +179,9 @@ def show_results(out: Path) -> None:
         say("")
         rows = [(name, str(c["prompts"]), f"{c['before']:.1f}", f"{c['after']:.1f}") for name, c in classes.items()]
         show_table((f"class of {task}", "held out", "before", "after"), rows)
-    for remark in filter(None, [*remarks(config, metrics), metrics.get("collapse"), metrics.get("half_trained")]):
+    for remark in filter(
+        None, [*records.remarks(config, metrics), metrics.get("collapse"), metrics.get("half_trained")]
+    ):
         say(f"\n{remark}")
     has_learnt = all(row["gain_ci"][0] > 0 for row in metrics.get("tasks", {}).values())
     if 0 < (steps := metrics.get("steps", 0)) < _FEW_STEPS and not has_learnt:
@@ -190,7 +191,8 @@ def show_results(out: Path) -> None:
         say("\nTo report a bug, or how the run went, open an issue with these lines:")
         for line in _for_a_report(config, metrics):
             say(f"    {line}")
-    say(f"\nThe run is in {out}. Open {out / 'report.html'}")
+    report = out / "report.html"
+    say(f"\nThe run is in {out}." + f" Open {report}" * report.exists())
 
 
 def _table(metrics: Row) -> Iterator[tuple[str, ...]]:

@@ -10,10 +10,11 @@ from typing import Any
 
 from more_itertools import flatten, map_reduce
 
+from engine.images import open_image
+from prior import Question
 from settings import Settings
 from sources.image_cells import Pictures
-from sources.images import open_image
-from sources.retention import LETTER, PHRASE, Question
+from sources.retention import LETTER, PHRASE
 from sources.tables import Row, Rows
 from tasks import Example
 from terminal import UserError, need, progress

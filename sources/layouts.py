@@ -15,7 +15,7 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
-from checks.short_answers import EITHER, Options
+from checks.short_answers import Options
 from checks.unboxed import answer_in
 from settings import Settings
 from sources import cells, columns
@@ -26,6 +26,7 @@ from sources.tables import MAX_ROW, Located, Row, Rows, at, split_of
 from tasks import TASKS
 from terminal import UserError, say
 from verifiers import BOX, MAX_BOX, last_box
+from wording.templates import EITHER
 
 _OWN_COLUMNS = {"id", "task", "images", "question", "answer", "reference", "origin"}  # of data_gen.py's rows
 _DRAWN_TASKS = ("clock", "counting", "jigsaw")

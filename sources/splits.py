@@ -7,8 +7,9 @@ from typing import TypeVar
 from more_itertools import flatten, map_reduce
 from networkx.utils import UnionFind
 
+import overlap
 from keys import digest
-from sources import overlap
+from sources.copies import copies
 from tasks import Example, Split
 from terminal import UserError, say
 from wording.templates import classes_of
@@ -66,7 +67,7 @@ def linked(examples: Sequence[Example]) -> list[list[Example]]:
     leader = UnionFind()
     for together in marks:
         leader.union(*together)
-    for picture, other in overlap.copies(pictures, pictures):
+    for picture, other in copies(pictures, pictures):
         leader.union(digest(*picture), digest(*other))
 
     groups: dict[str, list[Example]] = {}

@@ -125,7 +125,7 @@ def test_attempts_repeat_the_whole_try():
     tries = [(WRONG, 1.0), (BARE, 2.0), (WRONG, 1.0), (WRONG, 1.0)], [(WRONG, 1.0)] * 3 + [(LONG, 5.0)]
     (once,) = redraft.collect([CATS], Script(*tries, filters=True))
     assert (once.reason, once.verified) == ("wrong answer", True)
-    assert redraft.collect([CATS], Script(*tries), attempts=2)[0].share == 0.75
+    assert redraft.collect([CATS], Script(*tries, filters=True), attempts=2)[0].share == 0.75
 
 
 def test_a_run_with_a_rule_of_its_own_keeps_its_rollouts_and_its_yield(tmp_path, monkeypatch):

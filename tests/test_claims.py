@@ -9,8 +9,8 @@ from conftest import examples, load, plain_logits, snapshot
 
 import measure
 from objectives import Trainer, shuffled_batches
+from prior import Question
 from settings import Settings
-from sources.retention import Question
 from tasks import Example
 from wording.chat import Response
 

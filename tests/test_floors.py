@@ -1,13 +1,15 @@
-"""Imports point down, and the main job loads only what it needs."""
+"""Imports point down, and the core stands alone."""
 
 import ast
+import shutil
 
 import pytest
-from conftest import ROOT, TINY
+from conftest import ROOT, SMALL, TINY, adapter, read
 
 # From the top. A room may import its own files, and the rooms that come after it.
-FLOORS = """bench mini extras train  runner analysis  data_gen measure objectives redraft signs  policy engine
-sources records settings tasks  checks synth verifiers wording keys terminal""".split()
+FLOORS = """bench mini extras train  runner analysis  data_gen sources  measure objectives redraft signs  policy engine
+prior overlap records settings tasks  checks synth verifiers wording keys terminal""".split()
+OPTIONAL = ("sources", "checks", "analysis", "extras", "bench")
 SOURCE = [path for room in FLOORS for path in (*ROOT.glob(f"{room}.py"), *ROOT.glob(f"{room}/**/*.py"))]
 
 
@@ -55,11 +57,31 @@ def test_what_a_student_may_copy_imports_nothing_of_ours(name):
     assert not {module.split(".")[0] for module in imported(ROOT / name)} & set(FLOORS)
 
 
-def test_the_main_job_loads_at_most_55_of_our_files(cli, tmp_path):
-    (tmp_path / "loaded.py").write_text(
-        "import sys; sys.path.insert(0, '.'); import train; train.main(); print(*sys.modules)"
-    )
-    modules = cli(tmp_path / "loaded.py", TINY, "--task jigsaw --out", tmp_path / "run").splitlines()[-1].split()
-    loaded = {name for name in modules if name.split(".")[0] in FLOORS}
-    assert 20 < len(loaded) <= 55 and "data_gen" in loaded
-    assert not {"sources.tables", "sources.coco", "engine.server", "engine.blend"} & loaded
+@pytest.fixture
+def core(checkout):
+    for folder in OPTIONAL:
+        shutil.rmtree(checkout / folder)
+    return checkout
+
+
+def test_the_core_alone_gives_the_same_run(cli, core, tmp_path):
+    flags = f"train.py {SMALL} --task jigsaw --batch 4 --save-every 0 --no-cache --out"
+    cli(flags, tmp_path / "whole")
+    cli(flags, tmp_path / "alone", cwd=core, die_at="checkpoint.safetensors")
+    said = cli("train.py --out", tmp_path / "alone", cwd=core)
+    assert "gain" in said and "report.html" not in said
+    assert adapter(tmp_path / "alone") == adapter(tmp_path / "whole")
+    alone, whole = (read(tmp_path / name / "metrics.json") | {"machine": None} for name in ("alone", "whole"))
+    assert alone == whole
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["sft", "answers", "rs", "opsd", "grpo", "redraft --blends 2 --anchor 1"])
+def test_the_core_alone_runs_every_method(cli, core, method):
+    assert "forgetting" in cli("train.py", TINY, "--task clock counting jigsaw --method", method, cwd=core)
+
+
+def test_a_flag_that_needs_a_missing_folder_says_so(cli, core):
+    for flags, folder in {"--data t.csv": "sources", "--retention paper": "sources", "--no-boxes": "checks"}.items():
+        said = cli("train.py", TINY, "--task clock", flags, cwd=core, fails=True)
+        assert f"{flags.split()[0]} needs the project's folder {folder}/" in said

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import data_gen
+from prior import choice, lenient
 from settings import Settings, defaults_for
 from sources import retention
-from sources.retention import choice, lenient
 from synth import pages, probe
 from synth.canvas import COLOURS, WIDE, Canvas, font
 from tasks import Example

@@ -12,9 +12,9 @@ from conftest import ROOT, read, run, snapshot, verify
 import measure
 import records
 from policy import Policy
+from prior import Question
 from runner import printing
 from settings import MINI, defaults_for
-from sources.retention import Question
 from tasks import Example
 from wording.chat import Response
 

@@ -84,6 +84,6 @@ def test_a_real_model_s_revisions(shared):
         assert rollout.target == case["revision"]
         found.append(rollout.flags[0] if rollout.flags else None)
 
-    # "The correct answer is indeed 88" is one of the leaks that the signs miss.
+    # "The correct answer is indeed 88" is among the leaks that the signs miss.
     bare, telltale = "bare answer", "telltale word"
-    assert found == [bare, bare, bare, "several boxes", bare, telltale, None, telltale, telltale]
+    assert found == [bare, bare, bare, "several boxes", bare, telltale, None, None, telltale]

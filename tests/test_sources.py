@@ -10,9 +10,9 @@ from conftest import argv, command, found, read, run
 from PIL import Image
 
 import data_gen
+from engine.images import open_image
 from settings import Settings
 from sources import splits
-from sources.images import open_image
 from tasks import Example
 from terminal import UserError
 

@@ -27,10 +27,11 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import data_gen
+from engine.images import open_image
 from settings import Settings
 from sources import cells, layouts
 from sources.cells import spelling
-from sources.images import look_at, open_image
+from sources.images import look_at
 from sources.tables import read_cells
 from synth import scenes
 from terminal import UserError

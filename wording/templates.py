@@ -16,6 +16,7 @@ FIELDS = {
     "revise": {"question", "reference", "draft", "answer", "draft_answer", "answer_in_words"},
     "teacher": {"question", "reference", "answer"},
 }
+EITHER = "<OR>"  # between the accepted answers of one question, as MM-Vet writes them
 Templates = str | tuple[str, ...]  # a bundled set or a folder; or several, of which the first to have a template wins
 
 

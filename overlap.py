@@ -5,17 +5,14 @@ that has both its pictures and its question. Pictures that only look alike, such
 """
 
 import re
-from collections.abc import Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
 from pathlib import Path
 from typing import TypeVar
 
-import numpy as np
-from more_itertools import chunked, flatten
+from more_itertools import flatten
 
 from keys import digest
-from sources.images import in_grey, is_copy, look_at
 from synth.jigsaw import order_of
 from tasks import Example
 from terminal import UserError, say
@@ -24,9 +21,7 @@ from wording.templates import without_instructions
 
 T = TypeVar("T")
 Picture = tuple[Path, ...]  # one file, or a puzzle's tiles in their order: any two puzzles may share a tile of sky
-_NEAR = 5  # levels of grey, by which the thumbnails of a picture and its copy differ at most, on average
-_ALIKE = 512  # so many such pictures are ranked
-_NEAREST = 4  # and so many of the first are compared closely
+Copies = Callable[[Sequence[Picture], Sequence[Picture]], Iterable[tuple[Picture, Picture]]]  # finds them, in pairs
 _ENOUGH = 32  # examples. Fewer are too few if they are also under a quarter of what there was
 
 
@@ -41,22 +36,21 @@ def marks(example: Example) -> set[str]:
     found = {digest(*picture) for picture in pictures(example)}
     if example.origin:
         found.add(example.origin)
-    if re.fullmatch(r"clock-(?:train|test)-\d+", example.id):
+    if example.task == "clock" and example.is_drawn:
         found.add(example.answer)
     return found
 
 
-def showing_the_same(these: Sequence[Example], those: Sequence[Example], closely: bool) -> list[bool]:
-    """For each of these, whether it shares a picture with any of those. Looking `closely` also finds copies."""
+def showing_the_same(these: Sequence[Example], those: Sequence[Example], copies: Copies) -> list[bool]:
+    """For each of these, whether it shares a picture with any of those."""
     taken = set(flatten(map(marks, those)))
-    if closely:
-        found = copies(list(flatten(map(pictures, these))), list(flatten(map(pictures, those))))
-        taken |= {digest(*picture) for picture, _ in found}
+    found = copies(list(flatten(map(pictures, these))), list(flatten(map(pictures, those))))
+    taken |= {digest(*picture) for picture, _ in found}
     taken |= {example.origin for example in these if example.origin and marks(example) & taken}  # its other crops
     return [bool(marks(example) & taken) for example in these]
 
 
-def asking_the_same(these: Sequence[Example], those: Sequence[Example]) -> list[bool]:
+def asking_the_same(these: Sequence[Example], those: Sequence[Example], copies: Copies) -> list[bool]:
     """For each of these, whether any of those has the same pictures and the same question."""
 
     def wording(example: Example) -> str:
@@ -69,36 +63,6 @@ def asking_the_same(these: Sequence[Example], those: Sequence[Example]) -> list[
     original = {copy: other for (copy,), (other,) in copies(files(these), files(those))}
     asked = {digest(wording(example), example.paths) for example in those}
     return [digest(wording(e), [original.get(path, path) for path in e.paths]) in asked for e in these]
-
-
-def copies(these: Sequence[Picture], those: Sequence[Picture]) -> Iterator[tuple[Picture, Picture]]:
-    """Pairs of one of these and one of those, of which one is the other scaled or saved again."""
-    for tiles in set(map(len, these)) & set(map(len, those)):
-        ours = [picture for picture in dict.fromkeys(these) if len(picture) == tiles]
-        theirs = [picture for picture in dict.fromkeys(those) if len(picture) == tiles]
-        for picture, likest in zip(ours, _likest(ours, theirs)):
-            yield from ((picture, other) for other in likest if other != picture and all(map(is_copy, picture, other)))
-
-
-def _likest(ours: Sequence[Picture], theirs: Sequence[Picture]) -> Iterator[list[Picture]]:
-    """For each of ours, the few of theirs that are worth a close look."""
-
-    def thumbnails(side: Sequence[Picture]) -> np.ndarray:
-        return np.array([np.concatenate([look_at(path).thumbnail for path in picture]) for picture in side], float)
-
-    @cache
-    def finer(picture: Picture) -> np.ndarray:
-        return np.array([in_grey(path, (128, 128)) for path in picture], np.int16)
-
-    b = thumbnails(theirs)
-    squares = (b**2).sum(1)
-    for group in chunked(ours, 256):
-        a = thumbnails(group)
-        for picture, distances in zip(group, (a**2).sum(1, keepdims=True) - 2 * a @ b.T + squares):
-            near = [theirs[i] for i in distances.argsort()[:_ALIKE] if distances[i] < _NEAR**2 * b.shape[1]]
-            if len(near) > _NEAREST:  # pages of one form have the same thumbnail
-                near.sort(key=lambda other: np.abs(finer(picture) - finer(other)).max())
-            yield near[:_NEAREST]
 
 
 def without(items: Sequence[T], overlaps: Sequence[bool], what: str, why: str) -> list[T]:
