@@ -27,13 +27,13 @@ import peft
 import torch
 import transformers
 from accelerate.hooks import remove_hook_from_module
-from huggingface_hub import snapshot_download
-from huggingface_hub.utils import disable_progress_bars, enable_progress_bars
+from huggingface_hub.utils import enable_progress_bars
 from safetensors import SafetensorError, safe_open
 from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES as _MODEL_CLASSES
 
 import keys
 import records
+from model_files import config_of, folder_of
 from records import adapter_folder
 from settings import MINI, QWEN, Settings, has_gpu, is_miniature
 from terminal import UserError, must_fit, ran_out, say
@@ -121,7 +121,7 @@ def this_hardware(s: Settings, revision: str | None = None) -> Hardware:
     hardware = choose_hardware(s, gpu, torch.backends.mps.is_available(), torch.cpu._is_avx512_bf16_supported())
 
     # Some families cannot bear what a GPU gets by default.
-    family = _config(s.model, revision)["model_type"] if hardware.device == "cuda" and s.model != "auto" else ""
+    family = config_of(s.model, revision)["model_type"] if hardware.device == "cuda" and s.model != "auto" else ""
     if (s.dtype, hardware.dtype) == ("auto", "float16") and family.startswith(_OVERFLOW_IN_FLOAT16):
         say("This GPU has no bfloat16, and this model is reported to overflow in float16. So it runs in float32.")
         hardware = replace(hardware, dtype="float32")
@@ -143,13 +143,10 @@ def try_out(hardware: Hardware) -> None:
 def locate(model: str, revision: str | None = None) -> tuple[Path, str]:
     """The folder of a model's files, and a key for their content. A hub model's key is the commit of its `revision`."""
     check_model(model, revision)
-    folder = MINI if model == "mini" else Path(model)
-    if folder.is_dir():
-        key = keys.digest(sorted(path for path in folder.glob("[!.]*") if path.is_file()))
-    else:
-        enable_progress_bars()  # silencing transformers silenced the download's too
-        folder = _download(model, ["*.json", "*.jinja", "*.txt", "*.model", "*.safetensors"], revision)
-        key = folder.name
+    enable_progress_bars()  # silencing transformers silenced the download's too
+    folder = folder_of(model, ["*.json", "*.jinja", "*.txt", "*.model", "*.safetensors"], revision)
+    is_local = folder in (MINI, Path(model))
+    key = keys.digest(sorted(path for path in folder.glob("[!.]*") if path.is_file())) if is_local else folder.name
     if not any(folder.glob("model*.safetensors")):
         raise UserError(f"{model} has no weights in the safetensors format, which is the only one that we read.")
     if (folder / "adapter_config.json").exists():  # transformers would load it unasked
@@ -159,7 +156,7 @@ def locate(model: str, revision: str | None = None) -> tuple[Path, str]:
 
 def check_model(model: str, revision: str | None = None) -> None:
     """Refuse a model that we cannot train, from its config.json alone: the weights are gigabytes."""
-    config = _config(model, revision)
+    config = config_of(model, revision)
     family = config.get("model_type")
     if family not in _MODEL_CLASSES or config.get("is_encoder_decoder"):
         cause = (
@@ -190,21 +187,6 @@ def check_adapter(path: Path) -> dict[str, Any]:
     return config
 
 
-def _config(model: str, revision: str | None) -> dict[str, Any]:
-    folder = MINI if model == "mini" else Path(model)
-    if not folder.is_dir():
-        if model.count("/") != 1 or model[0] in "./~":
-            raise UserError(f"there is no folder {model}. A model is mini, a folder, or a hub id such as {QWEN}.")
-        with disable_progress_bars():  # the file is small, and is read several times
-            folder = _download(model, ["config.json"], revision)
-
-    config = records.read_json(folder / "config.json") if (folder / "config.json").is_file() else None
-    if not isinstance(config, dict):
-        hint = " It looks like an adapter or a run: give that to --adapter." if adapter_folder(folder) else ""
-        raise UserError(f"{model} is not a model: it has no config.json.{hint}")
-    return config
-
-
 def processor(model: str, folder: Path) -> Any:
     """What turns the model's text and pictures into tensors."""
     try:
@@ -216,13 +198,6 @@ def processor(model: str, folder: Path) -> Any:
     if not found.tokenizer.encode("a", add_special_tokens=False):  # transformers has made an empty one
         raise UserError(f"{model} lacks its vocabulary, which is in tokenizer.json. Download or copy it again.")
     return found
-
-
-def _download(model: str, patterns: list[str], revision: str | None) -> Path:
-    try:
-        return Path(snapshot_download(model, allow_patterns=patterns, revision=revision))
-    except Exception as error:
-        raise UserError(f"cannot get {model} from the hub: {str(error).splitlines()[0]}") from None
 
 
 def towers(model: Any) -> list[str]:

@@ -300,31 +300,26 @@ _WORD = re.compile(
     re.VERBOSE,
 )
 _STOP = re.compile(r"[.!。！।؟]$|[a-z]{4}\. [A-Z]|[\u3040-\u9fff]{4}，")  # the end of a sentence or of a clause
-_CLAUSE = re.compile(  # "is" and "because"
-    r"\b(?:is|are|was|were|it's|because|since|ist|sind|weil|est|sont|parce|es|porque|è|é|это|потому) "
-    r"|\w是\w\w|因为|所以|です|ます|니다|है",
-    re.IGNORECASE,
-)
 
 
 def is_sentence(text: str) -> bool:
-    """In any language, a sentence has many words besides names and numbers, or fewer and a full stop or a verb.
+    """In any language, a sentence has many words besides names and numbers, or fewer and a full stop.
 
-    >>> [is_sentence(text) for text in ("Das ist eine Eiche.", "这棵树是枫树", "The Lord of the Rings.", "a red car.")]
-    [True, True, False, False]
+    >>> [is_sentence(text) for text in ("Das ist wohl eine alte Eiche.", "The Lord of the Rings.", "a red car.")]
+    [True, False, False]
     """
-    words = sum(len(word) > 1 and word[0].isalpha() and not word[0].isupper() for word in _WORD.findall(text))
-    stops = bool(_STOP.search(text))
-    if _CLAUSE.search(text):
-        return stops or words > 1
-    return words > (3 if stops else 8)
+    return _common_words(text) > (3 if _STOP.search(text) else 8)
+
+
+def _common_words(text: str) -> int:
+    return sum(len(word) > 1 and word[0].isalpha() and not word[0].isupper() for word in _WORD.findall(text))
 
 
 def is_short(reply: str) -> bool:
     """Whether a reply could be an answer as it stands. A reply is doubted sooner than a column of answers is."""
     words = reply.split()
     has_full_stop = len(words) > 2 and reply.endswith(".") and not words[-1].istitle()  # "Golden Gate Bridge." is none
-    is_prose = has_full_stop or "\n" in reply or is_sentence(reply)
+    is_prose = has_full_stop or "\n" in reply or _common_words(reply) > (2 if _STOP.search(reply) else 4)
     return 0 < len(words) <= 8 and len(reply) <= 60 and not is_prose and not reply.startswith("{'")
 
 

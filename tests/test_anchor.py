@@ -7,6 +7,7 @@ import pytest
 from conftest import TINY, adapter, examples, load, read, run, table
 
 import objectives
+import prior
 from engine import anchors
 from settings import SMOL, defaults_for
 from sources import retention
@@ -29,7 +30,7 @@ def test_no_built_in_anchor_shares_a_picture_or_a_wording_with_what_is_measured(
 
     s = replace(defaults_for(SMOL), height=64)
     suites = [retention.suite(replace(s, retention=name, retention_n=200), tmp_path) for name in ("probe", "easy")]
-    measured = [question.example for suite in (*suites, retention.open_suite(s, tmp_path)) for question in suite]
+    measured = [question.example for suite in (*suites, prior.open_suite(s, tmp_path)) for question in suite]
     training = [example.prompt for example in examples()]
     built_in = anchors.built_in(training)
     assert not {p for x in built_in for p in phrases(x.text)} & {p for e in measured for p in phrases(e.question)}

@@ -9,6 +9,7 @@ import torch
 from conftest import examples, load, plain_logits, read, run
 
 import measure
+import prior
 import records
 from analysis import __main__ as comparison
 from analysis import report
@@ -16,7 +17,6 @@ from engine.scores import estimate, pooled
 from extras import ask
 from objectives import surprise
 from settings import SMOL, defaults_for
-from sources import retention
 from terminal import UserError, interval
 
 MARKUP = "<script>alert(1)</script>"
@@ -82,7 +82,7 @@ def test_perplexity_pairs_the_wrong_draft_its_revision_and_the_reference_on_repa
 
 
 def test_the_built_in_open_questions_ask_for_no_brevity_and_some_have_no_picture(tmp_path):
-    asked = [question.example for question in retention.open_suite(defaults_for(SMOL), tmp_path)]
+    asked = [question.example for question in prior.open_suite(defaults_for(SMOL), tmp_path)]
     assert len(asked) == 32 and sum(not example.images for example in asked) == 8
     assert not any(example.answer or "word" in example.question for example in asked)
 

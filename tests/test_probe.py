@@ -197,9 +197,10 @@ def test_the_easy_probe_accepts_its_answers_in_a_sentence_and_no_other_answers(t
         assert not any(q.score(other) for other in answers - {right})
 
 
-def near(name="", **settings):
-    questions = [retention.Question(Example(name, skill, (), "", "")) for skill in [*probe.SKILLS, *probe.PAGES] * 2]
-    return retention.near_skills(replace(defaults_for("mini"), **settings), questions)
+def near(train=(), own=False, **settings):
+    examples = [Example("", skill, (), "", "") for skill in [*probe.SKILLS, *probe.PAGES] * 2]
+    questions = [retention.Question(example, verifier=example if own else None) for example in examples]
+    return retention.near_skills(replace(defaults_for("mini"), **settings), questions, train)
 
 
 def test_near_skills_follow_the_runs_pictures(tmp_path):
@@ -207,10 +208,10 @@ def test_near_skills_follow_the_runs_pictures(tmp_path):
     assert near(task=("counting", "clock")) == [*SHAPES, "direction"]
     assert near(task=("clock", "counting"), data=(Path("clocks"), Path("pixmo"))) == ["direction"]
     assert near(task=("custom",), data=(tmp_path / "own.csv",)) == []
-    assert near("own-1", task=("jigsaw",), retention="own.csv") == []  # whatever the user calls their skills
+    assert near(own=True, task=("jigsaw",), retention="own.csv") == []  # whatever the user calls their skills
 
     # A stored data set is near if it was drawn.
     data_gen.main([*"--task counting --mini --n 2 --eval-n 1 --out".split(), str(tmp_path / "drawn")])
-    (tmp_path / "train.jsonl").write_text('{"id": "counting-00000", "images": ["sheep.jpg"], "answer": "3"}\n')
-    assert near(task=("counting",), data=(tmp_path / "drawn",)) == SHAPES
-    assert near(task=("counting",), data=(tmp_path,)) == []
+    stored = {"task": ("counting",), "data": (tmp_path / "drawn",)}
+    assert near(data_gen.dataset(Settings(**stored), "counting")[0], **stored) == SHAPES
+    assert near([Example("counting-00000", "counting", (), "How many sheep?", "3")], **stored) == []

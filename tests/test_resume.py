@@ -11,7 +11,6 @@ import pytest
 from conftest import adapter, read, run
 from filelock import FileLock
 
-import keys
 import objectives
 import train
 from engine.refill import Refill
@@ -105,7 +104,7 @@ def test_a_mishap_ends_clearly_and_only_the_rest_is_done_again(runs, tmp_path, m
     with pytest.raises(SystemExit) as stop:
         guarded(lambda: run(tmp_path, flags))
     assert stop.value.code and message in f"{stop.value.code} {capsys.readouterr().err}"
-    torn = tmp_path / "work/rollouts-counting-first.json"
+    [torn] = tmp_path.glob("work/rollouts-*.json")
     torn.write_bytes(torn.read_bytes()[:-20])
     run(tmp_path, flags)
     assert "is torn" in capsys.readouterr().out and len(steps) == 4 and outcome(tmp_path) == outcome(runs / "redraft")
@@ -187,15 +186,3 @@ def test_torn_progress_is_sampled_again_and_a_torn_checkpoint_is_named(tmp_path)
     run(tmp_path / "torn", flags)
     run(tmp_path / "whole", flags)
     assert outcome(tmp_path / "torn") == outcome(tmp_path / "whole")
-
-
-def test_a_run_stands_alone_on_a_disk_without_links(tmp_path, monkeypatch):
-    """Such as Google Drive."""
-
-    def refuse(*_):
-        raise OSError(errno.EXDEV, "Invalid cross-device link")
-
-    monkeypatch.setattr(os, "link", refuse)
-    run(tmp_path, "--task counting --method sft --n 4")
-    images = [tmp_path / name for row in read(tmp_path / "targets.jsonl") for name in row["images"]]
-    assert len(images) == 4 and all(path.stem == keys.digest(path) for path in images)

@@ -74,9 +74,6 @@ def test_a_folder_is_named_after_what_the_run_is(tmp_path):
 @pytest.mark.parametrize(
     "flags, cause",
     [
-        ("--vary sede=0,1", "Did you mean --seed"),
-        ("--sede 1 --vary lr=1,2", "Did you mean --seed"),
-        ("--vary lr=1e-3,fast", "--lr.*fast"),
         ("--vary method=sft,dpo", "dpo"),
         ("--vary epochs=1,0", "--epochs=0"),
         ("--vary lr=1e-3, 2e-3", "empty value"),
@@ -94,6 +91,15 @@ def test_a_mistake_is_refused_before_any_run(tmp_path, flags, cause):
     with pytest.raises(UserError, match=cause):
         sweep.main(argv(TINY, "--task clock", flags, "--out", tmp_path / "sweep"))
     assert not (tmp_path / "sweep").exists()
+
+
+@pytest.mark.parametrize(
+    "flags, said", [("--vary sed=0,1", "--seed"), ("--sed 1 --vary lr=1,2", "--seed"), ("--vary lr=1e-3,fast", "fast")]
+)
+def test_a_flag_that_cannot_be_read_is_refused_before_any_run(tmp_path, capsys, flags, said):
+    with pytest.raises(SystemExit):
+        sweep.main(argv(TINY, "--task clock", flags, "--out", tmp_path / "sweep"))
+    assert said in capsys.readouterr().err and not (tmp_path / "sweep").exists()
 
 
 def test_the_study_has_its_curves_first_and_every_arm_once():

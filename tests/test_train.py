@@ -9,6 +9,7 @@ from conftest import SMALL, TINY, adapter, argv, command, read, run, table
 
 import data_gen
 import policy
+import records
 import settings
 import train
 from engine import loading
@@ -298,9 +299,19 @@ def test_mistakes_are_named_before_the_model_loads(flags, message, tmp_path, mon
 
 def test_help_and_mistakes_need_no_torch():
     helped, wrong = command("-X importtime train.py --help"), command("train.py --task sudoku")
-    assert "--method" in helped.stdout and " torch\n" not in helped.stderr and " argparse\n" in helped.stderr
-    assert helped.stdout.index("Start here:") < helped.stdout.index("--method") < helped.stdout.index("The machine:")
+    assert "--method" in helped.stdout and " torch\n" not in helped.stderr and " tyro\n" in helped.stderr
+    assert "passes over the targets" in helped.stdout
     assert wrong.returncode == 1 and len(wrong.stderr.splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    "family, width, small", [("idefics3", 960, True), ("idefics3", 4096, False), ("smolvlm", 2048, False)]
+)
+def test_a_model_s_config_decides_its_defaults_as_a_folder_and_by_its_id(tmp_path, monkeypatch, family, width, small):
+    records.write_json(tmp_path / "config.json", {"model_type": family, "text_config": {"hidden_size": width}})
+    monkeypatch.setattr("huggingface_hub.snapshot_download", lambda *_, **__: tmp_path)
+    for model in (str(tmp_path), "someone/SmolVLM-tuned", "someone/other"):
+        assert settings.defaults_for(model).prompts == ("conversation" if small else "detailed")
 
 
 @pytest.mark.parametrize("task", ["jigsaw", "counting"])
