@@ -56,7 +56,10 @@ class Tally:
     room: int = 0  # the most rows that the batch could hold
     prefill_seconds: float = 0.0
     decode_seconds: float = 0.0
-    seeing_seconds: float = 0.0  # the part of the prefill that made features for the store
+
+    @property
+    def seconds(self) -> float:
+        return self.prefill_seconds + self.decode_seconds
 
 
 class Refill:
@@ -113,7 +116,6 @@ class Refill:
 
     def _fits(self, size: int) -> bool:
         """Refill the batch and decode a burst. False if memory ran out."""
-        seeing = self.model.seeing_seconds
         try:
             start = self._now()
             self.admit(size)
@@ -125,7 +127,6 @@ class Refill:
             return False
         self.tally.prefill_seconds += filled - start
         self.tally.decode_seconds += self._now() - filled
-        self.tally.seeing_seconds += self.model.seeing_seconds - seeing
         return True
 
     def _now(self) -> float:

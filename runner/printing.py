@@ -13,7 +13,6 @@ from settings import QWEN, SMOL, Settings, defaults_for, is_miniature
 from terminal import counts, interval, say, show_diff, show_table
 
 Row = dict[str, Any]
-_FEW_STEPS = 16
 _PUBLIC_MODELS = ("Qwen/Qwen2.5", "HuggingFaceTB/SmolVLM")  # how their hub ids begin
 
 
@@ -65,11 +64,10 @@ def show_plan(out: Path, earlier: Sequence[Path]) -> None:
 
 def show_yield(rollouts: Sequence[Rollout]) -> None:
     found = yield_of(rollouts)
+    dropped = f" Dropped: {counts(found['dropped'])}." * bool(found["dropped"])
     say(
-        f"Yield on {len(rollouts):,} {rollouts[0].example.task} prompts: Z {found['Z']:.1f}% of drafts accepted, "
-        f"r {found['r']:.1f}% of the rest repaired, S {found['S']:.1f}%.\n"
-        f"  By the verifier alone r is {found['r_verifier']:.1f}%. "
-        f"Dropped: {counts(found['dropped'])}."
+        f"Of {len(rollouts):,} {rollouts[0].example.task} drafts, Z = {found['Z']:.1f}% were right, and "
+        f"r = {found['r']:.1f}% of the rest were repaired. So the yield is S = {found['S']:.1f}%.{dropped}"
     )
 
 
@@ -80,20 +78,11 @@ def show_signs(rollouts: Sequence[Rollout]) -> None:
         say(f'  {count} with the sign "{sign}", such as: {textwrap.shorten(first, 90, placeholder=" ...")}')
 
 
-def show_closeness(found: Row) -> None:
-    if nats := [f"{kind} {found[kind]:.1f}" for kind in ("draft", "target", "reference") if found[kind]]:
-        kept = "" if found["kept"] is None else f" A target has {found['kept']:.0%} of its words from its draft."
-        prompts = f"{found['prompts']} {'repaired ' * found['repaired']}prompts"
-        say(f"  Median surprise on {prompts}, in nats: {', '.join(nats)}.{kept}")
-
-
 def show_repair(rollouts: Sequence[Rollout]) -> None:
-    for rollout in rollouts:
-        if rollout.outcome == "repaired":
-            say(f"\nOne repair ({rollout.example.id}), from the draft to the revision:")
-            show_diff(rollout.draft, str(rollout.revision))
-            say("")
-            return
+    repaired = [rollout for rollout in rollouts if rollout.outcome == "repaired"]
+    for rollout in repaired[:1]:
+        say(f"The first of {len(repaired)} repairs, from the wrong draft to its revision:")
+        show_diff(rollout.draft, str(rollout.revision))
 
 
 def repair_remedy(s: Settings) -> str:
@@ -157,60 +146,22 @@ def diagnosis(s: Settings, metrics: Row, log: Sequence[Row], flags: Collection[s
 def show_results(out: Path) -> None:
     config, metrics = records.read_run(out)
     if prior := metrics.get("prior"):
+        rows = [_line(task, row, "gain") for task, row in metrics["tasks"].items()]
         say("")
-        show_table(("", "before", "after", "change"), _table(metrics))
-        say("Percent, with 95% intervals over prompts.")
-        if prior.get("near"):
-            say("Near skills show pictures of the kind that the run trained on; far skills do not.")
-        if "changed_form" in prior:
-            say(
-                f"Of the prior questions, {interval(prior, 'changed_form')} percent no longer get a short answer, and "
-                f"{interval(prior, 'wrong_in_form')} percent were right and now get a short answer that is wrong."
-            )
-        if replies := metrics.get("open"):
-            say(
-                f"Replies to {replies['questions']} open questions had {interval(replies, 'words_before')} words "
-                f"before, and have {interval(replies, 'words_after')} after."
-            )
-        moved = metrics["tasks"] | {"prior skills": prior, "open questions": replies or {}}
-        kl = [f"{name} {interval(row, 'kl', 3)}" for name, row in moved.items() if row.get("kl") is not None]
-        say(f"KL from the base, in nats per token: {', '.join(kl)}.")
-    for task, classes in metrics.get("classes", {}).items():
-        say("")
-        rows = [(name, str(c["prompts"]), f"{c['before']:.1f}", f"{c['after']:.1f}") for name, c in classes.items()]
-        show_table((f"class of {task}", "held out", "before", "after"), rows)
-    for remark in filter(
-        None, [*records.remarks(config, metrics), metrics.get("collapse"), metrics.get("half_trained")]
-    ):
+        show_table(("accuracy, %", "before", "after", "change [95% interval]"), [*rows, _line("prior skills", prior)])
+    troubles = [*records.remarks(config, metrics), metrics.get("collapse"), metrics.get("half_trained")]
+    for remark in filter(None, troubles):
         say(f"\n{remark}")
-    has_learnt = all(row["gain_ci"][0] > 0 for row in metrics.get("tasks", {}).values())
-    if 0 < (steps := metrics.get("steps", 0)) < _FEW_STEPS and not has_learnt:
-        remedy = f"Raise --epochs (it is {config['epochs']}), or train on more prompts."
-        say(f"\nTraining took only {steps} step{'s' * (steps > 1)}, which is too few to learn much. {remedy}")
     if "machine" in metrics and config["device"] != "cpu":
         say("\nTo report a bug, or how the run went, open an issue with these lines:")
         for line in _for_a_report(config, metrics):
             say(f"    {line}")
     report = out / "report.html"
-    say(f"\nThe run is in {out}." + f" Open {report}" * report.exists())
+    say(f"\nThe rest is in {report if report.exists() else out / 'metrics.json'}")
 
 
-def _table(metrics: Row) -> Iterator[tuple[str, ...]]:
-    def line(name: str, row: Row, change: str) -> tuple[str, ...]:
-        return name, interval(row, "before"), interval(row, "after"), f"{change} {interval(row, change)}"
-
-    prior = metrics["prior"]
-    for task, row in metrics["tasks"].items():
-        yield line(task, row, "gain")
-    yield line("prior skills", prior, "forgetting")
-
-    # A part is shown only where it is not the whole.
-    for kind in ("near", "far"):
-        skills = {name: row for name, row in prior["skills"].items() if row.get("near", False) == (kind == "near")}
-        if prior.get("near") and prior.get("far"):
-            yield line(f"  {kind}", prior[kind], "forgetting")
-        for skill, row in skills.items() if len(prior["skills"]) > 1 else ():
-            yield f"    {skill}", f"{row['before']:.1f}", f"{row['after']:.1f}", "  " + interval(row, "forgetting")
+def _line(name: str, row: Row, change: str = "forgetting") -> tuple[str, ...]:
+    return name, f"{row['before']:.1f}", f"{row['after']:.1f}", f"{change} {interval(row, change)}"
 
 
 def _for_a_report(config: Row, metrics: Row) -> Iterator[str]:

@@ -9,7 +9,7 @@ from conftest import adapter, read, run
 
 import objectives
 import train
-from engine.refill import Refill, Tally
+from engine.refill import Refill
 from policy import Policy
 from runner import rehearsal
 from runner.run import Run
@@ -38,22 +38,16 @@ def signs(tmp_path, monkeypatch, capsys):
     return printed
 
 
-def seconds_of(printed):
-    number, unit = re.search(r"about ([\d.]+) (s|min|h) in all", printed).groups()
-    return float(number) * {"s": 1, "min": 60, "h": 3600}[unit]
-
-
 @pytest.mark.parametrize(
     "flags, said, unsaid",
     [
-        ("--task jigsaw --n 64", r"Yield on 32 jigsaw.*Dropped.*Cut off.*One repair.*fits.*draft and revise", "Advice"),
-        ("--task jigsaw --method sft", "fits.*estimate.*: train .* measure", "Yield|Advice"),
-        ("--task clock --method rs", "Yield on 32.*Advice: few drafts are right", "repair \\("),
-        ("--task clock --method opsd", "fits.*a step's 16 samples, 0% are right.*estimate", "Yield"),
-        ("--task clock --method grpo --batch 4", "32 samples.*teach nothing.*Advice: no sample is right", "Yield"),
-        ("--task clock --max-new-tokens 8", "100% of drafts, 100% of revisions.*--max-new-tokens 16", "--reviser"),
-        ("--task clock --yield-only", "Yield on 32.*estimate", "fits|measure "),
-        ("--task clock --eval-only", "estimate.*: measure", "Yield|fits"),
+        ("--task jigsaw --n 64", r"first 32 prompts.*The first of \d+ repairs.*At this pace", "Advice|yield"),
+        ("--task jigsaw --method sft", "At this pace", "repair|Advice"),
+        ("--task clock --method rs", "Advice: few drafts are right", "repairs"),
+        ("--task clock --method opsd", "a step's 16 samples, 0% are right.*At this pace", "repairs"),
+        ("--task clock --method grpo --batch 4", "32 samples.*teach nothing.*Advice: no sample is right", "repairs"),
+        ("--task clock --max-new-tokens 8", "100% of drafts and 100% of revisions.*--max-new-tokens 16", "--reviser"),
+        ("--task clock --eval-only", "At this pace", "Rehearsing"),
     ],
 )
 def test_every_method_gets_the_signs_that_apply_to_it(signs, flags, said, unsaid):
@@ -61,29 +55,17 @@ def test_every_method_gets_the_signs_that_apply_to_it(signs, flags, said, unsaid
     assert re.search(said, printed, re.S) and not re.search(unsaid, printed)
 
 
-def test_the_estimate_grows_with_the_run(signs):
-    assert seconds_of(signs("--task counting --n 320 --epochs 1000")) > 60  # even at 0.2 ms an example
-
-
-@pytest.mark.parametrize("lora, passes", [("language", 1), ("all", 4)])  # two snapshots, and both sides of the KL
-def test_the_estimate_has_an_untrained_tower_see_each_picture_once(signs, monkeypatch, lora, passes):
+def test_the_estimate_scales_the_rehearsal_s_seconds(signs, monkeypatch):
     real = Refill.run
 
-    def a_second_for_each_picture(self):
+    def an_hour_to_read_each_prompt(self):
         tokens = real(self)
-        seconds = len(self.prompts) if self.tally.seeing_seconds else 0
-        self.tally = replace(self.tally, prefill_seconds=seconds, seeing_seconds=seconds, decode_seconds=0)
+        self.tally = replace(self.tally, prefill_seconds=3600 * len(self.prompts), decode_seconds=0)
         return tokens
 
-    monkeypatch.setattr(Refill, "run", a_second_for_each_picture)
-    printed = signs(f"--task counting --n 8 --eval-n 4 --retention-n 8 --no-cache --feature-gib 1 --lora {lora}")
-    assert f"measure {passes * (4 + 8)} s" in printed
-
-
-def test_a_gpu_s_estimate_goes_by_its_steps_and_a_cpu_s_by_its_tokens():
-    tally = Tally(responses=32, tokens=3200, steps=200, room=320, prefill_seconds=1, decode_seconds=10)
-    assert rehearsal.sampling_seconds(tally, 100, 100, on_cpu=True) == 1100
-    assert rehearsal.sampling_seconds(tally, 100, 100) == pytest.approx(100 + (320000 / 272 + 200) / 20)
+    # No clock is read rightly: 64 drafts and their revisions, and twice 4 held-out prompts and 16 prior questions.
+    monkeypatch.setattr(Refill, "run", an_hour_to_read_each_prompt)
+    assert f"about {2 * 64 + 2 * (4 + 16)}.0 h" in signs("--task clock --n 64 --no-cache")
 
 
 def test_it_is_not_repeated_on_resume(signs):
@@ -128,7 +110,7 @@ def test_a_step_that_does_not_fit_stops_the_run_at_once(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "right, advice", [(True, "does this task already"), (False, "few revisions succeed.*--attempts 3.*--reviser")]
+    "right, advice", [(True, "does this task already"), (False, "0% of revisions succeed.*--attempts 3.*--reviser")]
 )
 def test_a_yield_at_either_end_gets_advice(signs, monkeypatch, right, advice):
     monkeypatch.setattr(Example, "accepts", lambda self, response: right)

@@ -16,6 +16,7 @@ from prior import Question
 from runner import printing
 from settings import MINI, defaults_for
 from tasks import Example
+from terminal import word_diff
 from wording.chat import Response
 
 
@@ -56,15 +57,31 @@ def test_near_and_far_on_a_hand_worked_case():
     assert measure.compare(before, after, questions)["prior"]["near"] is None
 
 
-def test_near_skills_follow_the_task_and_are_shown(runs, tmp_path, capsys):
+def test_near_skills_follow_the_task_and_are_shown(runs, tmp_path):
     def near(metrics):
         return {skill for skill, row in metrics["prior"]["skills"].items() if row["near"]}
 
     jigsaw = near(run(tmp_path, "--task jigsaw --eval-only"))
     counting = near(read(runs / "sft/metrics.json"))
     assert len(jigsaw) == 2 and counting and not jigsaw & counting
+    assert "all near skills" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_run_prints_its_yield_once_one_repair_and_its_two_results(tmp_path, capsys):
+    run(tmp_path, "--task jigsaw --n 40")
     printed = capsys.readouterr().out
-    assert "\n  near " in printed and "\n  far " in printed
+    assert [printed.count(word) for word in ("the yield is", "repairs", "gain ", "forgetting ", "report.html")] == [
+        1
+    ] * 5
+    assert len(printed.splitlines()) <= 20 and "nats" not in printed
+
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.index("<dt>draft") < page.index("<dt>revision") < page.index("<h2>What it learnt")
+
+
+def test_the_marks_of_a_repair_stay_within_their_sentences():
+    old, new = "Tile 1 is top left. Tile 2 is bottom right.", "Tile 1 is bottom right. Tile 2 is top left."
+    assert not any("Tile" in text or "." in text for kind, text in word_diff(old, new) if kind != "same")
 
 
 def test_a_collapse_is_said_in_words(runs, tmp_path, capsys):
