@@ -83,7 +83,13 @@ def progress(items: Sequence[T], label: str, size: Callable[[T], int] = lambda _
 
 
 def word_diff(old: str, new: str) -> Iterator[tuple[str, str]]:
-    """Runs of text, each marked `same`, `del` or `ins`."""
+    """Runs of text, each marked `same`, `del` or `ins`. Texts with as many sentences are compared one by one."""
+    before, after = (re.split(r"(?<=[.!?]\s)|(?<=\n)", text) for text in (old, new))
+    for pair in zip(before, after) if len(before) == len(after) else [(old, new)]:
+        yield from _diff(*pair)
+
+
+def _diff(old: str, new: str) -> Iterator[tuple[str, str]]:
     a, b = (re.findall(r"\s+|\w+|.", text) for text in (old, new))
 
     # In a long text, the matcher does not start from common words. A reply that loops would otherwise take minutes.

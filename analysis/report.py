@@ -80,8 +80,9 @@ def page(out: Path, metrics: Row) -> bytes:
         "GRPO's rewards": figures.rewards(log),
         "Accuracy along the way": figures.curve(metrics["curve"]) if len(metrics.get("curve", ())) > 2 else None,
     }
+    repairs = rollouts("repaired", 4)
     galleries = {
-        "Repaired: the revision is the target": rollouts("repaired", 4),
+        "More repairs": repairs[1:],
         "Kept: the draft was already right": rollouts("kept", 2),
         "Dropped: no target": rollouts("dropped", 6),
     }
@@ -101,6 +102,7 @@ def page(out: Path, metrics: Row) -> bytes:
         config=config,
         method="ReDraft*" if config["reviser"] else metrics["method_name"],
         plots={title: figures.png(plot, dpi=160) for title, plot in plots.items() if plot},
+        first_repair=repairs[0] if repairs else None,
         galleries=galleries,
         changes=changes,
         shown=some(changes, lambda row: (row["task"], row["change"] < 0), 8),

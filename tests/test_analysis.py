@@ -161,7 +161,7 @@ def test_a_looping_reply_is_compared_without_matching_each_repeat_against_each_o
     monkeypatch.setattr(
         difflib, "SequenceMatcher", lambda *args, **options: matchers.append(real(*args, **options)) or matchers[-1]
     )
-    old, new = "It is 4. " * 400, "It is 5. " * 400
+    old, new = "It is 4, " * 400, "It is 5, " * 400
     assert "".join(text for kind, text in word_diff(old, new) if kind != "del") == new
     assert sum(map(len, matchers[0].b2j.values())) < 100  # the places from which a match is tried
 
