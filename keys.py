@@ -4,11 +4,8 @@ import ast
 import hashlib
 import json
 import sys
-import sysconfig
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import fields
-from functools import cache, partial
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -63,94 +60,41 @@ def ours(patterns: str) -> set[Path]:
     return {path for pattern in patterns.split() for path in ROOT.glob(f"{pattern}.py")}
 
 
-# What only shows figures, or starts runs, cannot change them.
-_ONLOOKERS = ours("minimal terminal runner/printing analysis/* bench/* extras/* mini/*")
-_MAKERS = ours(
-    "train redraft signs prior overlap objectives measure policy data_gen tasks verifiers settings records keys"
-)
-_MAKERS |= ours("checks/**/* engine/**/* runner/**/* sources/**/* synth/**/* wording/**/*") - _ONLOOKERS
-_as_loaded = {path: path.read_bytes() for path in _MAKERS}
-
-_scripts = [getattr(sys.modules["__main__"], "__file__", "")]  # the last is the one that starts the runs
+def code_key(patterns: str) -> str:
+    """A key for all that these files of ours do."""
+    return digest(sorted(meaning(source(path)) for path in ours(patterns)))
 
 
-@contextmanager
-def started_by(script: Path) -> Iterator[None]:
-    """For a sweep, which plans the runs that its --script will start."""
-    _scripts.append(str(script))
-    try:
-        yield
-    finally:
-        _scripts.pop()
+_as_loaded = {path: path.read_bytes() for path in ours("* checks/* engine/* runner/* sources/* synth/* wording/*")}
 
 
-def code_key(functions: Sequence[Callable], files: Iterable[Path] = _MAKERS) -> str:
-    """A key for these files of ours, and for the user's code behind the script and the `functions`."""
-    found = set(files)
-    from_a_prompt = []
-    for function in functions:
-        while isinstance(function, partial):
-            function = function.func
-        if code := getattr(function, "__code__", None):
-            _add_with_imports(Path(code.co_filename), found)
-            if not Path(code.co_filename).is_file():  # it was typed into a notebook
-                from_a_prompt.append(_instructions(code))
-    if functions:
-        _add_with_imports(Path(_scripts[-1]), found)
-
-    # Python does not notice an edit to a module that it has loaded, so the key would be of code that never ran.
-    loaded = {getattr(module, "__dict__", {}).get("__file__") for module in list(sys.modules.values())}
-    meanings = []
-    for path in found:
-        source = path.read_bytes()
-        meanings.append(_meaning(source))
-        if str(path) in loaded and _meaning(_as_loaded.setdefault(path, source)) != meanings[-1]:
+def source(path: Path) -> ast.Module:
+    """Python does not notice an edit to a module that it has loaded, so a key would be of code that never ran."""
+    now = _parsed(path.read_bytes())
+    then = _parsed(_as_loaded.setdefault(path, path.read_bytes()))
+    if then is not now and meaning(then) != meaning(now):
+        if any(getattr(module, "__dict__", {}).get("__file__") == str(path) for module in list(sys.modules.values())):
             raise UserError(f"{path} was edited after Python had loaded it. Start again.")
-    return digest(sorted(meanings), from_a_prompt)
+    return now
 
 
-def _add_with_imports(path: Path, found: set[Path]) -> None:
-    """A file of the user's, and those of theirs that it imports, even within a function."""
-    path = path.resolve()
-    installed = "site-packages" in path.parts or "dist-packages" in path.parts
-    installed |= path.is_relative_to(Path(sysconfig.get_path("stdlib")).resolve())
-    if path.suffix != ".py" or not path.is_file() or installed or path in found | _MAKERS | _ONLOOKERS:
-        return
-    found.add(path)
-    for name in _imported(ast.parse(path.read_bytes())):
-        for folder in (path.parent, path.parent.parent, *map(Path, sys.path)):
-            _add_with_imports(folder / f"{name}.py", found)
-            _add_with_imports(folder / name / "__init__.py", found)
-
-
-def _imported(tree: ast.AST) -> Iterator[str]:
-    """Each module that may be meant, and each package above it, as a path."""
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            for alias in node.names:
-                parts = f"{getattr(node, 'module', None) or ''}.{alias.name}".strip(".").split(".")
-                yield from ("/".join(parts[: i + 1]) for i in range(len(parts)))
+_parsed = cache(ast.parse)
 
 
 @cache
-def _meaning(source: bytes) -> str:
-    """A key for a file's syntax tree, which has no comments or layout. Its docstrings are left out too."""
+def meaning(tree: ast.AST) -> str:
+    """A key for a syntax tree, which has no comments or layout. Its docstrings are left out too."""
 
     def plain(node: Any) -> Any:
         if isinstance(node, list):
-            return [plain(item) for item in node if not _is_docstring(item)]
+            return [plain(item) for item in node if not is_docstring(item)]
         if not isinstance(node, ast.AST):
             return repr(node)
         parts = {name: plain(part) for name, part in ast.iter_fields(node)}
         return type(node).__name__, {name: part for name, part in parts.items() if part}  # new Pythons add empty ones
 
-    return digest(plain(ast.parse(source)))
+    return digest(plain(tree))
 
 
-def _is_docstring(node: Any) -> bool:
+def is_docstring(node: Any) -> bool:
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
-
-
-def _instructions(code: Any) -> Any:
-    constants = [_instructions(value) if hasattr(value, "co_code") else repr(value) for value in code.co_consts]
-    return code.co_code.hex(), code.co_names, constants

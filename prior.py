@@ -88,7 +88,7 @@ def probe_suite(s: Settings, cache: Path) -> list[Question]:
     if s.retention == "easy":
         skills = probe.EASY
     each = max(1, s.retention_n // len(skills))
-    code = keys.code_key([], keys.ours("synth/*"))
+    code = keys.code_key("synth/*")
     folder = cache / "data" / f"probe-{keys.digest(s.height, skills, each, code, keys.versions())}"
     names = [(f"{skill}-{i}", skill) for skill in skills for i in range(each)]
     drawn = (

@@ -1,10 +1,13 @@
 """A comparison of runs: tables in the terminal, and a folder with a page, its figures and its tables."""
 
+import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
 from operator import itemgetter
 from pathlib import Path
+from urllib.parse import quote
 
 from matplotlib.figure import Figure
 
@@ -16,7 +19,7 @@ from analysis.tradeoff import at_equal_accuracy
 from terminal import UserError, say, show_table
 
 FILES = ("index.html", "results.csv", "results.md", "results.tex")  # that every comparison writes
-_SOMETIMES = ("*.png", "*.pdf", "equal-accuracy.csv")
+_SOMETIMES = ("*.png", "*.pdf", "equal-accuracy.csv", "yields.csv")
 _TABLES = {
     "results": "Gain and forgetting",
     "differences": "Differences from the baseline",
@@ -37,20 +40,21 @@ def compare(
     perplexity_n: int = 400,
     baseline: str | None = None,
     left_out: Sequence[str] = (),
-    out_of_date: Collection[Path] = (),
+    vouched: Mapping[Path, Row] = {},
 ) -> None:
     """`left_out` holds a note for each run that was asked for and cannot be shown."""
     if records.is_run(out):
         raise UserError(f"{out} is a run. Choose another --out.")
     records.refuse_to_replace(out, FILES)
-    arms = group_by_seed(runs, out_of_date)
-    if baseline and not any(baseline in (arm.method, arm.name) for arm in arms):
+    arms = group_by_seed(runs, vouched)
+    if baseline and not any(baseline in arm.aliases for arm in arms):
         names = ", ".join(dict.fromkeys(arm.name for arm in arms))
         raise UserError(f"--baseline takes a method or an arm's name: {names}.")
 
     rows = []
     differences = []
-    notes = [f"No gain for {arm.title}: it measured only the yield." for arm in arms if "prior" not in arm.first]
+    unmeasured = [arm for arm in arms if "prior" not in arm.first]
+    notes = [f"No gain for {arm.title}: it measured only the yield." for arm in unmeasured if arms != unmeasured]
     for task, arm in _by_task(arms, "tasks"):
         other = baseline_for(arm, arms, task, baseline)
         rows.append(results.result(arm, task, other))
@@ -86,8 +90,12 @@ def compare(
     machines = dict.fromkeys(f"Model: {arm.config['model']}, on {arm.first['hardware']}." for arm in arms)
     page |= {"caption": " ".join(machines), "intervals": _INTERVALS, "warnings": list(_warnings(arms)), "notes": notes}
     page |= {"held_out": _side_by_side(arms, report.held_out), "open": _side_by_side(arms, report.open_replies)}
+    page |= {"revisions": _revisions(arms), "reports": [(arm, _links(arm, out)) for arm in arms]}
 
-    files = _files(page, arms, plots) | {"results.csv": tables.as_csv(rows)}
+    yields = [results.of_revising(arm, task) for task, arm in _by_task(arms, "yield")]
+    files = _files(page, arms, plots) | {"results.csv": tables.as_csv(rows or yields)}
+    if rows and yields:
+        files["yields.csv"] = tables.as_csv(yields)
     if equal:
         files["equal-accuracy.csv"] = tables.as_csv(equal)
     records.publish(out, files)
@@ -131,6 +139,24 @@ def _side_by_side(arms: Sequence[Arm], prompts_of: Callable[[Path], list[Row]]) 
     # The open questions that changed most, over all arms; and otherwise the first of each model and task.
     questions = sorted(found, key=lambda question: -sum(row.get("changed", 0) for _, row in found[question]))
     return [found[question] for question in report.some(questions, lambda question: question[:2], 4)]
+
+
+def _revisions(arms: Sequence[Arm]) -> list[list[tuple[Arm, Row]]]:
+    """The first few drafts that several arms have revised, with what each made of them in its first seed."""
+    found = defaultdict(list)
+    for arm in arms:
+        for row in islice(records.read_rows(arm.folders[0] / "rollouts.jsonl"), 1000):
+            if row["revision"] is not None:
+                found[row["task"], row["draft"], row["question"], *row["images"]].append((arm, row))
+    widest_first = sorted((draft for draft in found if found[draft][1:]), key=lambda draft: -len(found[draft]))
+    return [found[draft] for draft in report.some(widest_first, itemgetter(0), 4)]
+
+
+def _links(arm: Arm, out: Path) -> list[tuple[int, str]]:
+    """Each seed, with the way from the page to its run's report."""
+    paths = {records.read_config(run)["seed"]: run / "report.html" for run in arm.folders}
+    ways = {seed: Path(os.path.relpath(path.resolve(), out.resolve())) for seed, path in paths.items() if path.exists()}
+    return [(seed, "./" + quote(os.fsencode(way.as_posix()))) for seed, way in sorted(ways.items())]
 
 
 def _equal_for_reading(row: Row) -> Cells:

@@ -1,6 +1,7 @@
 """An arm's figures over its seeds, and its difference from a baseline: as numbers for a CSV, and as text to read."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean, stdev, variance
@@ -15,6 +16,7 @@ from engine.scores import Scores, estimate
 
 SIDES = ("near", "far")
 FORGETTING = ("forgetting", *SIDES)  # in all, and on each side
+_TOO_WIDE = 50  # points. Two seeds widen their spread twelvefold, and three only fourfold
 _STUDENT = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)  # t for 95%, from 1 degree of freedom
 
 # A column of results.csv, where metrics.json has it, and the least and the most that it can be. A * is the task.
@@ -72,6 +74,7 @@ def result(arm: Arm, task: str, baseline: Arm | None) -> Row:
         "value": arm.config.get(arm.axis or ""),
         "model": arm.config["model"],
         "hardware": arm.first["hardware"],
+        "version": arm.config["version"],
         "code": records.version_of(arm.config),
         "runs": " ".join(map(str, arm.folders)),
     }
@@ -112,9 +115,18 @@ def _differences(arm: Arm, baseline: Arm | None, task: str) -> Row:
             paired = _by_prompt(arm.folders, name, task) - _by_prompt(baseline.folders, name, task)
             mean, over_prompts = estimate(name, paired).values()
             seeds = [[_at(metrics, _COLUMNS[name][0], task) for metrics in side.metrics] for side in (arm, baseline)]
-            row |= zip(columns, np.round([mean, *_widened(mean, over_prompts, _seed_margin(seeds))], 3))
+            interval = np.clip(_widened(mean, over_prompts, _seed_margin(seeds)), *_possible(arm, baseline, name, task))
+            row |= zip(columns, np.round([mean, *interval], 3))
             row["baseline"] = baseline.name
     return row
+
+
+def _possible(arm: Arm, baseline: Arm, name: str, task: str) -> tuple[float, float]:
+    """Two accuracies after training differ by at most 100 points. Any more comes from those before."""
+    place = _COLUMNS["before" if name == "gain" else "prior_before"][0]
+    ahead = _at(arm.first, place, task) - _at(baseline.first, place, task)
+    shift = -ahead if name == "gain" else ahead
+    return shift - 100, shift + 100
 
 
 def _by_prompt(runs: Sequence[Path], name: str, task: str) -> Scores:
@@ -180,13 +192,18 @@ def difference_for_reading(row: Row, seeds: int) -> Cells:
         if not row[f"{name}_difference_low"] <= 0 <= row[f"{name}_difference_high"]:
             beyond.append(higher if row[f"{name}_difference"] > 0 else lower)
     verdict = " and ".join(beyond) or "within the noise"
+    widths = [row[f"{name}_difference_high"] - row[f"{name}_difference_low"] for name in ("gain", "forgetting")]
+    if seeds == 1:
+        verdict += " (one seed cannot show the noise between seeds)"
+    if seeds == 2 and max(widths) > _TOO_WIDE:
+        verdict = ", and ".join([*beyond, "a third seed is needed" + " to tell more" * bool(beyond)])
     return {
         "task": row["task"],
         "method": row["arm"],
         "minus": row["baseline"],
         "gain": _cell(row, "gain_difference"),
         "forgetting": _cell(row, "forgetting_difference"),
-        "verdict": verdict + " (one seed cannot show the noise between seeds)" * (seeds < 2),
+        "verdict": verdict,
     }
 
 
@@ -207,4 +224,24 @@ def closeness(found: Sequence[Row]) -> Cells:
 
 def yields(seeds: Sequence[Row]) -> Cells:
     values = {key: [seed[key] for seed in seeds] for key in ("Z", "r", "S")}
-    return {key: points(_mean(found), _spread(found)) for key, found in values.items()}
+    cells = {key: points(_mean(found), _spread(found)) for key, found in values.items()}
+    return cells | {"signs": _tally(seeds, "flagged"), "dropped": _tally(seeds, "dropped")}
+
+
+def _tally(seeds: Sequence[Row], key: str) -> str:
+    """Of all the seeds' prompts, in percent."""
+    total = sum((Counter(seed[key]) for seed in seeds), Counter[str]())
+    prompts = sum(seed["prompts"] for seed in seeds)
+    return ", ".join(f"{name} {100 * count / prompts:.1f}" for name, count in total.most_common()) or "none"
+
+
+def of_revising(arm: Arm, task: str) -> Row:
+    """A row for a CSV: an arm's yield and closeness, as means over its seeds."""
+    seeds = [metrics["yield"][task] for metrics in arm.metrics]
+    row: Row = {"task": task, "arm": arm.name, "seeds": len(seeds)}
+    row |= {key: _mean([seed[key] for seed in seeds]) for key in ("Z", "r", "S", "r_verifier")}
+    row |= {"signs": _tally(seeds, "flagged"), "dropped": _tally(seeds, "dropped")}
+    for column, key in {"surprise_draft": "draft", "surprise": "target", "surprise_reference": "reference"}.items():
+        row[column] = _mean([_at(metrics, f"closeness.*.{key}", task) for metrics in arm.metrics])
+    row["kept"] = _mean([_at(metrics, "closeness.*.kept", task) for metrics in arm.metrics])
+    return row | {"model": arm.config["model"], "hardware": arm.first["hardware"]}

@@ -17,7 +17,7 @@ from terminal import say
 from wording.chat import Response
 
 REHEARSED = 32  # prompts in a rehearsal
-_SAMPLING_CODE = keys.code_key([], keys.ours("policy engine/* wording/chat"))
+_SAMPLING_CODE = keys.code_key("policy engine/* wording/chat")
 
 
 def stored(

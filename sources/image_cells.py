@@ -100,7 +100,7 @@ def find(name: str, folder: Path) -> Path:
 # Links. The cache remembers what is sure to last, and a run remembers the rest for itself.
 
 MAX_DOWNLOAD = 50 * 2**20  # bytes of one linked image
-_USER_AGENT = "ReDraft/0.1 (fetches the linked images of a training set)"
+_USER_AGENT = "ReDraft (fetches the linked images of a training set)"
 _SILENCE = 20  # seconds without a byte
 _DEADLINE = 300  # seconds for a whole image
 

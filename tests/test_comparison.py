@@ -99,7 +99,7 @@ def test_curves_are_compared_at_equal_accuracy_and_a_later_comparison_leaves_not
 @pytest.mark.parametrize("key", ["code_key", "prompts_key"])
 def test_other_code_or_prompts_never_share_an_arm(tmp_path, key):
     arms = group_by_seed([stored(tmp_path / name, seed=seed, **{key: name}) for seed, name in enumerate("ab")])
-    assert len({arm.name for arm in arms}) == 2 and all(arm.name.startswith("ReDraft (code ") for arm in arms)
+    assert len({arm.name for arm in arms}) == 2 and [arm.name for arm in arms] == ["ReDraft (a)", "ReDraft (b)"]
 
 
 def test_an_arm_s_interval_covers_its_seeds(tmp_path):
@@ -128,6 +128,18 @@ def test_a_difference_is_paired_by_prompt_and_covers_the_seeds(tmp_path):
         assert found == pytest.approx([5 - margin, 5, 5 + margin], abs=0.01)
     markdown = (tmp_path / "out/results.md").read_text("utf-8")
     assert markdown.index("learns more") < markdown.index("within the noise")
+
+
+def test_two_seeds_that_disagree_give_a_possible_interval_and_ask_for_a_third(tmp_path):
+    gains = {"sft": (0.1, 0.11), "redraft": (0.2, 0.8)}
+    runs = [
+        stored(tmp_path / f"{method}{seed}", method=method, seed=seed, gains=[gain] * 100)
+        for method in gains
+        for seed, gain in enumerate(gains[method])
+    ]
+    comparison.main(runs, tmp_path / "out", quick=True)
+    markdown = (tmp_path / "out/results.md").read_text("utf-8")
+    assert r"39.5 \[-100.0, 100.0\]" in markdown and "a third seed is needed" in markdown
 
 
 def test_the_latex_compiles_whatever_an_arm_is_called(tmp_path):

@@ -1,11 +1,14 @@
 """An edit is never met with old figures."""
 
 import csv
+import json
 
 import pytest
-from conftest import TINY, argv, contents, edit, read
+from conftest import TINY, argv, contents, edit, read, run
 
 import train
+from analysis import __main__ as comparison
+from runner import code
 
 SFT = f"train.py {TINY} --task counting --method sft"
 
@@ -58,21 +61,124 @@ def test_a_stopped_run_goes_on_under_other_code_and_one_verifier_scores_before_a
     assert "begun by other code" in (stopped / "report.html").read_text("utf-8")
 
 
-def test_a_sweep_runs_again_what_an_edited_prompt_has_put_out_of_date(cli, checkout):
-    sweep = f"-m extras.sweep {TINY} --task counting --out sweep --vary method=redraft,sft"
+@pytest.mark.slow
+def test_a_sweep_runs_again_what_an_edit_has_outdated_unless_the_user_vouches_for_it(cli, checkout):
+    sweep = f"-m extras.sweep {TINY} --task counting --out sweep --baseline redraft --vary method=redraft,sft"
     cli(sweep, cwd=checkout)
     [old] = checkout.glob("sweep/*redraft*/metrics.json")
     edit(checkout / "prompts/guided/counting.revise.txt", "{draft}", "{draft}.")
 
-    cli(sweep, "--accept-old", cwd=checkout)
-    assert [arm["arm"] for arm in arms(checkout / "sweep/comparison")] == ["ReDraft (out of date)", "SFT"]
-    for name in ("index.html", "results.md"):
-        assert "ReDraft (out of date)" in (checkout / "sweep/comparison" / name).read_text("utf-8")
-    assert r"ReDraft\\ \scriptsize (out of date)" in (checkout / "sweep/comparison/results.tex").read_text("utf-8")
+    said = cli(sweep, "seed=0,1 --accept-old", cwd=checkout)
+    found = [(arm["arm"], arm["seeds"], arm["baseline"]) for arm in arms(checkout / "sweep/comparison")]
+    assert found == [("ReDraft (with old runs)", "2", ""), ("SFT", "2", "ReDraft (with old runs)")]
+    assert "Not comparable" not in said
+    assert f'href="./../{old.parent.name}/report.html"' in (checkout / "sweep/comparison/index.html").read_text("utf-8")
 
     assert "of which 1 finished earlier" in cli(sweep, cwd=checkout)
-    assert len(list(checkout.glob("sweep/*redraft*/metrics.json"))) == 2 and old.exists()
-    assert old.parent.name not in (checkout / "sweep/comparison/results.csv").read_text("utf-8")
+    assert old.exists() and old.parent.name not in (checkout / "sweep/comparison/results.csv").read_text("utf-8")
+
+
+SCRIPT = """
+import train
+import redraft
+import words
+from terminal import guarded
+
+LIMIT = 20
+
+
+def brief(run, examples):
+    return [pair for pair in train.revised_targets(run, examples) if len(pair[1].split()) < LIMIT]
+
+
+def polite(run, examples):
+    return [(example, words.WORD + example.reference) for example in examples]
+
+
+train.METHODS["brief"] = train.METHODS["redraft"]._replace(collect=brief)
+train.METHODS["polite"] = train.METHODS["sft"]._replace(collect=polite)
+# More
+
+if __name__ == "__main__":
+    guarded(train.main)
+"""
+KEYS = """
+import json, runpy, sys
+from pathlib import Path
+import settings, train
+from runner import code
+
+runpy.run_path("mine.py")
+runs = {name: settings.Settings(("counting",), method=name) for name in ("sft", "redraft", "brief", "polite")}
+runs["table"] = settings.Settings(("counting",), method="sft", data=(Path("t.csv"),))
+with code.started_by(Path("mine.py")):
+    print(json.dumps({name: code.keys_of(s, train.METHODS[s.method]) for name, s in runs.items()}))
+"""
+NEW = """
+import torch
+from checks.short_answers import read_text
+from tasks import TASKS, Task
+
+def collect(run, examples):
+    return [(example, read_text(example.reference)) for example in examples]
+
+train.METHODS["new"] = train.Method("New", collect)
+TASKS["new"] = Task(verify=lambda response, answer: True)
+"""
+EVERY = "sft redraft brief polite table"
+
+
+def test_an_edit_outdates_only_the_runs_that_it_reaches(cli, checkout):
+    (checkout / "mine.py").write_text(SCRIPT)
+    (checkout / "words.py").write_text("WORD = 'Well. '")
+    (checkout / "keys_of.py").write_text(KEYS)
+    before = json.loads(cli("keys_of.py", cwd=checkout))
+    new_row = 'METHODS = {\n    "new": Method("New", lambda run, examples: []),'
+    for file, old, new, outdated in [
+        ("mine.py", "# More", NEW, ""),
+        ("train.py", "METHODS = {", f"def brand_new():\n    return 1\n\n\n{new_row}", ""),
+        ("mine.py", "LIMIT = 20", "LIMIT = 21", "brief"),
+        ("words.py", "Well", "So", "polite"),
+        ("train.py", "(example, example.reference)", "(example, example.reference.strip())", "sft polite table"),
+        ("mine.py", "# More", "redraft.fault = lambda *_: None", EVERY),
+        ("mine.py", "# More", "_ = setattr(redraft, 'fault', None)", EVERY),
+        ("sources/coco.py", "import os", "import os\nWORDING = 1", "table"),
+    ]:
+        text = (checkout / file).read_text("utf-8")
+        edit(checkout / file, old, new)
+        after = json.loads(cli("keys_of.py", cwd=checkout))
+        assert [name for name in before if before[name] != after[name]] == outdated.split(), (file, new)
+        (checkout / file).write_text(text, "utf-8")
+
+
+def test_a_stopped_run_names_its_script_keeps_a_copy_and_starts_again_after_an_edit(cli, checkout):
+    (checkout / "mine.py").write_text(SCRIPT)
+    (checkout / "words.py").write_text("WORD = 'Well. '")
+    out = checkout / "out"
+    flags = f"mine.py {TINY} --task counting --method brief --batch 1 --save-every 0 --out out"
+    cli(flags, cwd=checkout, die_at="checkpoint.safetensors")
+    assert f"python {checkout / 'mine.py'} --out out" in cli("train.py --out out", cwd=checkout, fails=True)
+    assert (out / "source/mine.py").read_text() == SCRIPT and read(out / "config.json")["version"] == code.VERSION
+
+    edit(checkout / "prompts/guided/counting.revise.txt", "{draft}", "{draft}.")
+    assert "edited, so it starts again" in cli(flags, cwd=checkout, die_at="checkpoint.safetensors")
+    assert "{draft}." in (out / "source/prompts/counting.revise.txt").read_text()
+
+    edit(checkout / "mine.py", "LIMIT = 20", "LIMIT = 200")
+    assert "edited, so it starts again" in cli(flags, cwd=checkout)
+    assert (out / "earlier-work-2/checkpoint.safetensors").exists() and not read(out / "config.json")["earlier_code"]
+
+
+def test_prompts_are_compared_by_their_revisions(tmp_path):
+    for prompts in ("guided", "concise"):
+        run(tmp_path / prompts, TINY, "--task jigsaw --yield-only --prompts", prompts)
+    comparison.main([tmp_path / "guided", tmp_path / "concise"], tmp_path / "out", quick=True)
+    guided, _ = arms(tmp_path / "out")
+    metrics = read(tmp_path / "guided/metrics.json")
+    assert float(guided["r"]) == pytest.approx(metrics["yield"]["jigsaw"]["r"], abs=0.01)
+    assert float(guided["surprise"]) == pytest.approx(metrics["closeness"]["jigsaw"]["target"], abs=0.01)
+    assert {"Z", "signs", "dropped"} < set(guided)
+    assert (tmp_path / "out/index.html").read_text("utf-8").count("<dt>ReDraft prompts=concise") == 4
 
 
 def test_a_flag_at_its_default_names_the_same_run(tmp_path, monkeypatch):
@@ -111,6 +217,7 @@ train.main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "draw, file",
     [

@@ -6,10 +6,11 @@ import shutil
 import pytest
 from conftest import ROOT, SMALL, TINY, adapter, read
 
+from settings import OPTIONAL
+
 # From the top. A room may import its own files, and the rooms that come after it.
 FLOORS = """bench mini extras train  runner analysis  data_gen sources  measure objectives redraft signs  policy engine
 prior overlap records settings tasks  checks synth verifiers wording model_files keys terminal""".split()
-OPTIONAL = ("sources", "checks", "analysis", "extras", "bench")
 SOURCE = [path for room in FLOORS for path in (*ROOT.glob(f"{room}.py"), *ROOT.glob(f"{room}/**/*.py"))]
 
 

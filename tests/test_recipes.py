@@ -1,10 +1,12 @@
 """The recipes of docs/your-task.md, as a reader would save and run them."""
 
+import math
 import re
 import shutil
 
 import pytest
-from conftest import ROOT, SMALL, argv, backward, edit, examples, load, read, run
+import torch
+from conftest import ROOT, SMALL, argv, backward, edit, examples, load, plain_logits, read, run
 
 import redraft
 import train
@@ -13,7 +15,7 @@ from settings import MINI
 from terminal import UserError
 
 PAGE = (ROOT / "docs/your-task.md").read_text("utf-8")
-FRAME, TASK, RULE, LOSS, HELD, FIELD, BRIEF, _ = re.findall(r"```python\n(.*?)```", PAGE, re.S)
+FRAME, TASK, RULE, SEVERAL, EDITED, PREFER, FIELD, BRIEF, _ = re.findall(r"```python\n(.*?)```", PAGE, re.S)
 TINY = "--model mini --n 8 --eval-n 1 --retention-n 8"
 
 
@@ -22,6 +24,7 @@ def save(folder, *recipes):
     return folder / "mine.py"
 
 
+@pytest.mark.slow
 def test_a_task_and_a_rule_are_swept_and_an_edit_is_noticed(cli, tmp_path):
     script = save(tmp_path, TASK, RULE)
     vary = "--vary task=angle method=sft + task=counting blends=4 method=shortest"
@@ -32,30 +35,50 @@ def test_a_task_and_a_rule_are_swept_and_an_edit_is_noticed(cli, tmp_path):
     assert read(shortest)["yield"]["counting"]["repaired"] and (shortest.parent / "rollouts.jsonl").exists()
 
     edit(script, "min(accepted", "max(accepted")
-    assert "2 were made before an edit" in cli(*sweep, "--accept-old")
-    assert "(out of date)" in (tmp_path / "out/comparison/results.md").read_text("utf-8")
+    assert "1 were made before an edit" in cli(*sweep, "--accept-old")
+    assert "Shortest (with old runs)" in (tmp_path / "out/comparison/results.md").read_text("utf-8")
 
 
-def test_a_loss(tmp_path, monkeypatch):
+@pytest.fixture
+def methods(monkeypatch):
     monkeypatch.setattr(train, "METHODS", dict(train.METHODS))
-    exec(LOSS, {"train": train})
-    metrics = run(tmp_path, "--task counting --method even")
-    assert metrics["method_name"] == "Even" and metrics["yield"]["counting"]["repaired"]
-
-    # A short target counts as much as a long one.
-    policy, even = load(MINI), train.METHODS["even"].loss
-    batch = [(example.prompt, target) for example, target in zip(examples(), ("3", "I see 4 of them."))]
-    alone = [backward(policy, cross_entropy_loss, [pair])[0] for pair in batch]
-    assert backward(policy, even, batch)[0] == pytest.approx(sum(alone) / 2, rel=1e-4)
-    assert backward(policy, cross_entropy_loss, batch)[0] != pytest.approx(sum(alone) / 2, rel=1e-2)
+    exec(SEVERAL + EDITED + PREFER, {"train": train})
+    return train.METHODS
 
 
-def test_a_loss_with_a_kl_and_a_figure_of_its_own(tmp_path, monkeypatch):
-    monkeypatch.setattr(train, "METHODS", dict(train.METHODS))
-    exec(HELD, {"train": train})
-    run(tmp_path, TINY, "--task counting --method held --batch 2")
-    first, *_, last = read(tmp_path / "log.jsonl")
-    assert first["kl"] < 1e-3 and last["kl"] > first["kl"]
+def nats(policy, prompt, text):
+    """By the library's own forward."""
+    ids = policy.tokens(text)
+    with torch.no_grad():
+        return -plain_logits(policy, prompt, ids).log_softmax(-1)[range(len(ids)), ids]
+
+
+def test_several_revisions_of_each_prompt(tmp_path, methods):
+    run(tmp_path, TINY, "--task jigsaw --method several")
+    targets = [(row["id"], row["target"]) for row in read(tmp_path / "targets.jsonl")]
+    assert len({name for name, _ in targets}) == 8 and len(set(targets)) == len(targets) > 16
+
+
+def test_edited_tokens_weigh_three_times_as_much(tmp_path, methods):
+    assert run(tmp_path, TINY, "--task counting --method edited")["method_name"] == "Edited"
+    policy, prompt = load(MINI), examples()[0].prompt
+    target, draft = "I see 4 of them.", "I see 3 of them."
+    weights = torch.tensor([3.0 if a != b else 1.0 for a, b in zip(policy.tokens(target), policy.tokens(draft))])
+    expected = float((weights * nats(policy, prompt, target)).sum() / weights.sum())
+    assert weights.max() == 3
+    assert backward(policy, methods["edited"].loss, [(prompt, target, draft)])[0] == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_revision_is_preferred_to_its_draft(tmp_path, methods):
+    assert run(tmp_path, TINY, "--task counting --method prefer")["steps"] == 1
+    policy, prompt = load(MINI), examples()[0].prompt
+    batch = [(prompt, "I see 4 of them.", "I see 3.")]
+    ours = [nats(policy, prompt, text).sum() for text in batch[0][1:]]
+    with policy.base():
+        base = [nats(policy, prompt, text).sum() for text in batch[0][1:]]
+    margin = (base[0] - ours[0]) - (base[1] - ours[1])
+    added = backward(policy, methods["prefer"].loss, batch)[0] - backward(policy, cross_entropy_loss, batch)[0]
+    assert added == pytest.approx(math.log(1 + math.exp(-0.1 * margin)), rel=1e-2)
 
 
 def test_a_flag_that_only_its_own_method_reads(cli, checkout):

@@ -161,10 +161,15 @@ def test_an_existing_run_is_protected(runs, tmp_path, capsys):
         run(tmp_path / "busy", flags)
     assert run(out, flags) == read(out / "metrics.json") and "is finished" in capsys.readouterr().out
     assert files == {path: path.stat().st_mtime_ns for path in out.rglob("[!.]*")}
-    for name in ("thesis.tex", "config.json"):
-        (tmp_path / name).write_text("{}")
-        with pytest.raises(UserError, match="not a run's"):
-            run(tmp_path, flags)
+    (tmp_path / "config.json").write_text("{}")
+    with pytest.raises(UserError, match="config.json is not a run's"):
+        run(tmp_path, flags)
+
+
+def test_a_log_file_in_the_folder_does_not_stop_a_new_run(tmp_path):
+    (tmp_path / "train.log").write_text("mine")
+    assert run(tmp_path, "--task counting --method sft --n 4")["steps"] == 1
+    assert (tmp_path / "train.log").read_text() == "mine"
 
 
 def test_torn_progress_is_sampled_again_and_a_torn_checkpoint_is_named(tmp_path):

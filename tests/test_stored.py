@@ -134,11 +134,12 @@ def test_a_finished_run_prints_its_results_without_its_data_or_its_model(cli, tm
 def test_what_is_left_of_a_finished_run_s_data_must_be_as_it_was(tmp_path):
     source = table(tmp_path / "t.csv", [{"image": i, "question": "How many?", "answer": i} for i in range(6)])
     flags = (TINY, "--task counting --method sft --data", source)
-    metrics = run(tmp_path / "run", *flags)
+    run(tmp_path / "run", *flags)
+    (tmp_path / "0.png").unlink()
+    with pytest.raises(UserError, match="other data"):
+        run(tmp_path / "run", *flags)
     for picture in tmp_path.glob("*.png"):
         picture.unlink()
-    assert run(tmp_path / "run", *flags) == metrics
-    source.write_text(source.read_text().replace("5", "7"))
     with pytest.raises(UserError, match="not usable"):
         run(tmp_path / "run", *flags)
 

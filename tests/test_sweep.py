@@ -66,7 +66,7 @@ def test_a_folder_is_named_after_what_the_run_is(tmp_path):
     def name(flags, varied=()):
         return folder.plan(settings.parse(argv(TINY, "--task clock", flags)), train.METHODS, tmp_path, varied).out.name
 
-    assert re.fullmatch(r"clock-redraft-mini-n=8-lr=0.001-[\w=-]+", name("--lr 1e-3"))
+    assert re.fullmatch(r"clock-redraft-mini-lr0.001-\w{6}", name("--lr 1e-3", {"lr"}))
     assert name("--lr 1e-3") == name("--lr 0.001 --seed 0 --micro-batch 1") != name("--lr 1e-3 --epochs 2")
     assert name("--micro-batch 1", {"micro_batch"}) != name("--micro-batch 2", {"micro_batch"})
 

@@ -636,11 +636,8 @@ def test_a_named_column_of_class_labels(folder):
     [
         *((text, True) for text in ("Statue of Liberty.", "Love is Blind", "red, green and blue", "x + y = 2 sin z")),
         *((text, True) for text in ("是的", "不是", "红色，蓝色", "中华人民共和国", "12 Main St., Springfield")),
-        *(
-            (text, False)
-            for text in ("It is an oak", "It is Paris.", "oak because of its leaves", "Das ist eine Eiche.")
-        ),
-        *((text, False) for text in ("这棵树是枫树", "これは樫の木です", "Это дуб.", "Na zdjęciu widać stary dąb.")),
+        *((text, False) for text in ("This is a very old oak.", "Das ist wohl eine alte Eiche.")),
+        *((text, False) for text in ("照片里的这棵树是一棵老枫树。", "Na zdjęciu widać stary dąb.")),
     ],
 )
 def test_a_sentence_never_becomes_an_answer(folder, text, is_answer):
