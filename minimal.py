@@ -85,14 +85,12 @@ DOUBTS = re.compile(r"n't|\b(not|about|around|roughly|approximately|maybe|perhap
 
 
 def is_right(example: Example, response: Response) -> bool:
-    """The last sentence that has a number must have the right number, and no other, with no denial or hedge."""
+    """It must give the right number, with no denial or hedge. Of several numbers, one must be marked as the total."""
     text = re.sub(r"\b(each|the|this|that) one\b", "", response.text.lower())  # Here "one" is not a number.
-    said: set[str] = set()
-    for sentence in re.split(r"[.!?]\s|\n", text):
-        words = [str(NUMBERS.index(word)) if word in NUMBERS else word for word in re.findall(r"\w+", sentence)]
-        if numbers := {word for word in words if word.isdigit()}:
-            said = set() if DOUBTS.search(sentence) else numbers
-    return response.finished and said == {example.answer}
+    conclusion = re.split(r"\b(?:total|answer|in all)\b", text)[-1]
+    words = [str(NUMBERS.index(word)) if word in NUMBERS else word for word in re.findall(r"\w+", conclusion)]
+    numbers = {word for word in words if word.isdigit()}
+    return response.finished and numbers == {example.answer} and not DOUBTS.search(conclusion)
 
 
 # The model.

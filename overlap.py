@@ -1,11 +1,12 @@
 """Nothing is measured on what was trained on. This is the one rule for when two examples overlap.
 
-A held-out example overlaps another that shows one of its pictures, or a copy of it. A prior question overlaps only one
-that has both its pictures and its question. Pictures that only look alike, such as pages of one form, are different.
+A held-out example overlaps another that shows one of its pictures or a copy of it, or has its origin. A prior question
+overlaps only one that has both its pictures and its question.
 """
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress
 from pathlib import Path
 from typing import TypeVar
@@ -17,7 +18,7 @@ from synth.jigsaw import order_of
 from tasks import Example
 from terminal import UserError, say
 from verifiers import read_matrix
-from wording.templates import without_instructions
+from wording.templates import classes_of, without_instructions
 
 T = TypeVar("T")
 Picture = tuple[Path, ...]  # one file, or a puzzle's tiles in their order: any two puzzles may share a tile of sky
@@ -31,23 +32,39 @@ def pictures(example: Example) -> list[Picture]:
     return [(path,) for path in example.paths]
 
 
-def marks(example: Example) -> set[str]:
-    """What it must not share: its pictures' content, the photo that they were made from, and a drawn clock's time."""
-    found = {digest(*picture) for picture in pictures(example)}
-    if example.origin:
-        found.add(example.origin)
-    if example.task == "clock" and example.is_drawn:
-        found.add(example.answer)
+def marks(examples: Sequence[Example]) -> list[set[str]]:
+    """What each must not share: its pictures' content, its origin, and a drawn clock's time.
+
+    A picture that most examples show beside one of their own, such as a legend, is no mark.
+    """
+    shown = [{digest(*picture) for picture in pictures(example)} for example in examples]
+    common = {mark for mark, count in Counter(flatten(shown)).items() if count > max(2, len(examples) / 2)}
+    found = []
+    for example, own in zip(examples, shown):
+        time = example.answer if example.task == "clock" and example.is_drawn else ""
+        found.append(((own - common or own) | {example.origin, time}) - {""})
     return found
 
 
+def copied(these: Sequence[Example], those: Sequence[Example], copies: Copies) -> Iterator[tuple[str, str]]:
+    """The marks of a picture and of its copy. Two pictures that have different answers to one question are none."""
+    answers: dict[Picture, dict[str, str]] = defaultdict(dict)
+    for example in (*these, *those):
+        for picture in pictures(example) if example.task != "jigsaw" else ():  # whose answer is only the shuffle
+            answers[picture][example.question] = example.answer
+    for one, other in copies(list(flatten(map(pictures, these))), list(flatten(map(pictures, those)))):
+        if all(answers[other].get(question, answer) == answer for question, answer in answers[one].items()):
+            yield digest(*one), digest(*other)
+
+
 def showing_the_same(these: Sequence[Example], those: Sequence[Example], copies: Copies) -> list[bool]:
-    """For each of these, whether it shares a picture with any of those."""
-    taken = set(flatten(map(marks, those)))
-    found = copies(list(flatten(map(pictures, these))), list(flatten(map(pictures, those))))
-    taken |= {digest(*picture) for picture, _ in found}
-    taken |= {example.origin for example in these if example.origin and marks(example) & taken}  # its other crops
-    return [bool(marks(example) & taken) for example in these]
+    """For each of these, whether it shares a mark with any of those, or shows a copy of one of their pictures."""
+    found = marks([*these, *those])
+    ours = found[: len(these)]
+    taken = set(flatten(found[len(these) :]))
+    taken |= {one for one, other in copied(these, those, copies) if other in taken}
+    taken |= {example.origin for example, own in zip(these, ours) if own & taken}  # and all else of that origin
+    return [bool(own & taken) for own in ours]
 
 
 def asking_the_same(these: Sequence[Example], those: Sequence[Example], copies: Copies) -> list[bool]:
@@ -71,6 +88,17 @@ def without(items: Sequence[T], overlaps: Sequence[bool], what: str, why: str) -
     found = f"{len(items) - len(left):,} of the {len(items):,} {what}"
     if len(left) < min(_ENOUGH, len(items) / 4):
         raise UserError(f"{found} {why}, and too few are left. Keep what is measured apart from what is trained on.")
+    refuse_to_lose_a_class(items, left, f"all its {what} {why}")
     if len(left) < len(items):
         say(f"Left out {found}, since they {why}.")
     return left
+
+
+def refuse_to_lose_a_class(before: Iterable[object], after: Iterable[object], why: str) -> None:
+    """A class that is missing from either side would be neither learnt nor measured, and no total would show that."""
+
+    def classes(items: Iterable[object]) -> set[str]:
+        return {item.answer for item in items if isinstance(item, Example) and classes_of(item.question)}
+
+    if lost := classes(before) - classes(after):
+        raise UserError(f"the class {min(lost)} would be lost, since {why}. Give it other pictures, or remove it.")

@@ -20,6 +20,8 @@ _POINT = re.compile(r"[(\[][^()\[\]]+,[^()\[\]]+[)\]]")  # or an interval
 _FRAME = re.compile(r"[()\[\],]")
 _ASKS_ROUGHLY = re.compile(r"(?i)\b(?:about how|approximately|roughly)\b")
 _ROUGHLY = re.compile(r"(?i)\b(?:about|approximately|roughly) ")
+_MILLI_OR_MEGA = re.compile(r"\d[ ,\\]*(?:\\?\w+\{ ?)?([mM])(?=[WVAJ]\b|Hz|Pa|Ω)")  # the one place where case matters
+_INITIAL = re.compile(r"[A-Z]\. [a-z]+")  # "A. niger"
 _OPPOSITES = {"yes": "no", "no": "yes"}
 
 # Multiple choice. A marker is "(A) x", "A. x", "A) x", "A: x" or "A、x".
@@ -64,6 +66,10 @@ def same_answer(said: str, answer: str, question: str = "") -> bool:
         return True
     answer = formula(answer)
     options = options_of(question)
+    if len({prefix for text in (said, answer) for prefix in _MILLI_OR_MEGA.findall(text)[-1:]}) > 1:
+        return False
+    if not options and _INITIAL.fullmatch(said) and len(answer) == 1:
+        return False
 
     # An answer that picks options is compared by their letters, so one letter never matches another.
     right = _picked(answer, options) if options else _letters(answer, options)
@@ -149,7 +155,7 @@ def _squeezed(text: str) -> str:
 
 
 def class_named(text: str, classes: list[str]) -> str | None:
-    """The one class that a text names. Case, underscores and a plural count only where they tell two classes apart.
+    """The one class that a text names. Case, spelling and a plural count only where they tell two classes apart.
 
     >>> [class_named(text, ["animal", "glass", "glasses"]) for text in ("Animals.", "Glasses", "a glass", "plant")]
     ['animal', 'glasses', 'glass', None]
@@ -160,11 +166,17 @@ def class_named(text: str, classes: list[str]) -> str | None:
         lambda name: name == as_written,
         lambda name: _squeezed(_spelt(name)) == loosely,
         lambda name: loosely in singulars_and_plurals(name) or _same(_spelt(text), _spelt(name)),
+        lambda name: _bare(text) in map(_bare, singulars_and_plurals(name)),
     )
     for fits in from_exact_to_loose:
         if found := list(filter(fits, classes)):
             return found[0] if len(found) == 1 else None
     return None
+
+
+def _bare(name: str) -> str:
+    """Without spaces, underscores and punctuation. A number keeps its point and its sign."""
+    return re.sub(r"(?!(?<=\d)\.\d|(?<!\w)-\d)[\W_]", "", _spelt(name)) or name
 
 
 def singulars_and_plurals(name: str) -> set[str]:

@@ -10,7 +10,9 @@ from verifiers import BOX, HEDGE, MAX_BOX, in_digits, plain
 from wording.templates import EITHER, classes_of
 
 _MAX_REPLY = 20_000  # characters, from the end
-_SENTENCE_END = re.compile(r"(?<=[.!?])(?<!\b[A-Z][a-z]\.)\s|(?<!:)\n(?! *[][])")  # but not in "St. Paul", or a matrix
+_SENTENCE_END = re.compile(
+    r"(?<=[.!?])(?<!\b[A-Z][a-z]\.)\s|(?<!:)\n(?! *[][])| (?=The answer is)"  # but not in "St. Paul", or a matrix
+)
 _STATEMENT = re.compile(r"(?is)(?:^|[,;])([^,;]*\banswer(?: is\b|:).*?)(?:,? (?:because|since|which)\b|, not\b|$)")
 _DOUBT = re.compile(r"\b(?:or|maybe|perhaps|probably|possibly|likely|might|could|think|guess|unsure)\b|[?~或]|\d\+")
 _DENIAL = re.compile(
@@ -205,7 +207,7 @@ def _mention(own: list[str], rivals: Collection[str], text: str) -> re.Pattern[s
 
 def _spelt(sentence: str) -> str:
     """A capital that stands alone becomes "option b", so that it can be told from a word in lower case."""
-    return plain(formula(_LETTER.sub(r"option \g<0>", sentence))).replace("_", " ")
+    return re.sub("[_ ]+", " ", plain(formula(_LETTER.sub(r"option \g<0>", sentence))))
 
 
 @cache

@@ -12,24 +12,33 @@ from PIL import Image, ImageOps
 
 from terminal import UserError
 
+Levels = tuple[float, float]  # the values that become black and white
 MAX_PIXELS = 250_000_000  # the largest phone cameras give 200 million
 FORMATS = ("JPEG", "PNG", "WEBP", "AVIF", "TIFF", "BMP", "GIF", "PPM")  # not EPS, which would run Ghostscript
 Image.MAX_IMAGE_PIXELS = None  # our own limit takes its place, with a clearer message
 
 
-def open_image(source: Path | bytes | Image.Image, max_pixels: int = MAX_PIXELS) -> Image.Image:
-    """Upright, 8-bit RGB, with white behind any transparency, shrunk to at most `max_pixels`."""
+def open_image(
+    source: Path | bytes | Image.Image, max_pixels: int = MAX_PIXELS, levels: Levels | None = None
+) -> Image.Image:
+    """Upright, 8-bit RGB, shrunk to at most `max_pixels`. Behind transparency is white, unless that hides the rest."""
     with explained(source):
         image = source if isinstance(source, Image.Image) else decode(source)
-    image = _eight_bit(image)
+    image = _eight_bit(image, levels)
     if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        on_white, on_black = (_over(image, ground) for ground in ("white", "black"))
+        is_hidden = np.asarray(on_white).min() > 200 and on_black.getbbox()
+        image = on_black if is_hidden else on_white
     if image.mode != "RGB":
         image = image.convert("RGB")
     scale = math.sqrt(max_pixels / (image.width * image.height))
     if scale < 1:
         image = image.resize((max(1, int(image.width * scale)), max(1, int(image.height * scale))), reducing_gap=3)
     return image
+
+
+def _over(image: Image.Image, ground: str) -> Image.Image:
+    return Image.alpha_composite(Image.new("RGBA", image.size, ground), image.convert("RGBA")).convert("RGB")
 
 
 def as_png(source: Path, max_pixels: int, compress_level: int = 6) -> bytes:
@@ -68,24 +77,34 @@ def explained(source: object) -> Iterator[None]:
         raise UserError(f"cannot read {source if isinstance(source, Path) else 'the image'}: {cause}") from None
 
 
-def _eight_bit(image: Image.Image) -> Image.Image:
-    """Cameras and scanners store 10 to 14 bits in 16, or floats on any scale. convert() would give black or white."""
-    if image.info.get("deep colour") and image.mode == "RGB":  # Pillow has kept the upper 8 of the 16 bits
-        brightest = int(np.asarray(image).max())
-        gain = next(gain for gain in (64, 16, 4, 1) if brightest * gain < 256)
-        image = image.point(lambda value: value * gain)
-        image.info["deep colour"] = False
-    if not image.mode.startswith(("F", "I")):
-        return image
+# Cameras and scanners store 10 to 14 bits in 16, or floats on any scale. convert() would give black or white.
 
-    # White is the top of the smallest usual range that holds the values. If they fill little of it, they are stretched.
-    values = np.array(image, dtype=np.float32)
-    finite = np.isfinite(values)
-    low, high = (float(values[finite].min()), float(values[finite].max())) if finite.any() else (0, 0)
-    black, white = 0.0, next((top for top in (1, 255, 1023, 4095, 16383, 65535) if high <= top), high)
-    if low < high and (low < 0 or high - low < white / 8):
-        black, white = low, high
-    values[~finite] = black
+
+def _deep_values(image: Image.Image) -> np.ndarray | None:
+    if image.info.get("deep colour") and image.mode == "RGB":  # Pillow has kept the upper 8 of the 16 bits
+        return 256 * np.array(image, dtype=np.float32)
+    return np.array(image, dtype=np.float32) if image.mode.startswith(("F", "I")) else None
+
+
+def span_of(image: Image.Image) -> Levels | None:
+    """The least and the greatest value of a picture that has more than 8 bits."""
+    if (values := _deep_values(image)) is None:
+        return None
+    finite = values[np.isfinite(values)]
+    return (float(finite.min()), float(finite.max())) if finite.size else (0, 0)
+
+
+def levels_for(low: float, high: float) -> Levels:
+    """White is the top of the smallest usual range that holds the values. Those that fill little are stretched."""
+    white = next((top for top in (1, 255, 1023, 4095, 16383, 65535) if high <= top), high)
+    return (low, high) if low < high and (low < 0 or high - low < white / 8) else (0, white)
+
+
+def _eight_bit(image: Image.Image, levels: Levels | None) -> Image.Image:
+    if (values := _deep_values(image)) is None:
+        return image
+    black, white = levels or levels_for(*span_of(image) or (0, 0))
+    values[~np.isfinite(values)] = black
     values -= black
     values *= 255 / (white - black)
     return Image.fromarray(values.clip(0, 255, out=values).round(out=values).astype("uint8"))

@@ -1,9 +1,11 @@
 """Ask a finished run's model about your own pictures or a folder of them, or watch it draft and revise."""
 
+import json
 import math
 import re
 from dataclasses import asdict, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import tyro
@@ -12,15 +14,16 @@ from more_itertools import flatten, map_reduce
 import records
 import redraft
 from analysis.tables import Row, as_csv
-from checks.short_answers import class_named, read_text
-from engine.images import open_image
+from checks.short_answers import options_of, read_text
+from engine.images import Levels, open_image, opened
 from settings import Settings
 from sources.examples import MAX_IMAGES
-from sources.images import find_photos, look_at
+from sources.images import find_photos, look_at, on_one_scale
 from tasks import TASKS, Example
 from terminal import UserError, guarded, printable, report_skipped, say, show_diff
 from verifiers import BOX, last_box
 from wording import templates
+from wording.templates import EITHER
 
 if TYPE_CHECKING:  # torch is imported late, so that --help and mistakes are answered at once
     from policy import Policy
@@ -35,10 +38,13 @@ _NEEDS = {
 }
 
 
+def _examples(run: Path) -> list[Row]:
+    return list(records.read_rows(run / "targets.jsonl")) or list(records.read_rows(run / "responses.jsonl"))
+
+
 def _trained_on(run: Path) -> dict[str, set[tuple[str, int]]]:
     """For each task, the run's distinct questions, each with its number of pictures."""
-    rows = list(records.read_rows(run / "targets.jsonl")) or records.read_rows(run / "responses.jsonl")
-    return map_reduce(rows, lambda row: row["task"], lambda row: (row["question"], len(row["images"])), set)
+    return map_reduce(_examples(run), lambda row: row["task"], lambda row: (row["question"], len(row["images"])), set)
 
 
 def _own_question(run: Path, tasks: list[str], pictures: int) -> str:
@@ -168,15 +174,31 @@ def main(
         raise UserError(f"{answer} cannot be read as an answer to a {task} question.")
     example = Example("asked", task, images, text, right or "", reference or answer, boxes=config["boxes"])
 
+    known = {answer for row in _examples(run) if row["task"] == task for answer in row["answer"].split(EITHER)}
+    example = replace(example, rivals=frozenset(known))
+
     # Answer with the adapter, and then without it.
     policy = _load(run, config, temperature=temperature, seed=seed, reviser=None)
-    if folder and out:
-        records.write_bytes(out, as_csv(_answers(policy, example, folder, pictures, base)))
-        say(f"The answers for {len(pictures):,} pictures are in {out}.")
-        return
-    for name in ("Trained", "Untrained") if base else ("Trained",):
-        with policy.base(name == "Untrained"):
-            (_revise if answer else _reply)(policy, example, f"{name}: " * base)
+    with TemporaryDirectory() as temporary:
+        scaled = on_one_scale(pictures or images, Path(temporary), _levels(run))
+        if folder and out:
+            named = {path.relative_to(folder).as_posix(): scaled.get(path, path) for path in pictures}
+            records.write_bytes(out, as_csv(_answers(policy, example, named, base)))
+            say(f"The answers for {len(pictures):,} pictures are in {out}.")
+            return
+        example = replace(example, images=tuple(scaled.get(path, path) for path in images))
+        for name in ("Trained", "Untrained") if base else ("Trained",):
+            with policy.base(name == "Untrained"):
+                (_revise if answer else _reply)(policy, example, f"{name}: " * base)
+
+
+def _levels(run: Path) -> Levels | None:
+    """The scale on which the run saw pictures of more than 8 bits, if it had such. Its copies of them record that."""
+    for path in sorted(run.glob("images/*.png"))[:100]:
+        with opened(path) as image:
+            if "levels" in image.info:
+                return tuple(json.loads(image.info["levels"]))
+    return None
 
 
 def _readable(folder: Path) -> list[Path]:
@@ -194,20 +216,26 @@ def _readable(folder: Path) -> list[Path]:
     return pictures
 
 
-def _answers(policy: "Policy", example: Example, folder: Path, pictures: list[Path], base: bool) -> list[Row]:
-    """For each picture, the reply and the short answer that is read from it. That is empty if it gives no clear one."""
-    rows: list[Row] = [{"image": path.relative_to(folder).as_posix()} for path in pictures]
-    prompts = [replace(example, images=(path,)).prompt for path in pictures]
-    classes = templates.classes_of(example.question)
+def _answers(policy: "Policy", example: Example, pictures: dict[str, Path], base: bool) -> list[Row]:
+    """For each picture by its name, the reply and the short answer that is read from it."""
+    rows: list[Row] = [{"image": name} for name in pictures]
+    prompts = [replace(example, images=(path,)).prompt for path in pictures.values()]
     policy.cache = None  # a user's own pictures leave no trace
     for prefix in ("", "base_") if base else ("",):
         with policy.base(bool(prefix)):
             responses = policy.sample(prompts, f"{prefix}answers")
         for row, response in zip(rows, responses):
-            box = "" if response.cut else last_box(example.boxed(response.text)) or ""
-            row[f"{prefix}answer"] = class_named(box, classes) if classes else TASKS[example.task].read(box)
+            row[f"{prefix}answer"] = None if response.cut else answer_given(example, response.text)
             row[f"{prefix}reply"] = response.text
     return rows
+
+
+def answer_given(example: Example, reply: str) -> str | None:
+    """The answer for which the run's verifier would accept this reply, if there is a clear one."""
+    choices = templates.classes_of(example.question) or [letter.upper() for letter in options_of(example.question)]
+    named = choices or sorted(answer for answer in example.rivals if answer.lower() in reply.lower())
+    right = [answer for answer in named if replace(example, answer=answer).accepts(reply)]
+    return right[0] if right else None if choices else TASKS[example.task].read(last_box(example.boxed(reply)) or "")
 
 
 def _reply(policy: "Policy", example: Example, label: str) -> None:

@@ -218,7 +218,10 @@ _OF_THE_REPLY = re.compile(
     r"\b(?:think|thought|reason|answer|respon|reply|output|format|enclos|wrap|put\b)", re.IGNORECASE
 )
 _INLINE_IMAGE = re.compile(r"(?:Picture \d\d?: ?)?(?:<img>|<\|vision_start\|>)([^<]+)(?:</img>|<\|vision_end\|>)")
-OTHER_MEDIA = re.compile(r"<(?:video|audio|ref-object|bbox)>|<\|box_start\|>|\b(?:bbox|point)_2d\b")  # or a place
+# Or a place in a picture
+OTHER_MEDIA = re.compile(
+    r"<(?:video|audio|ref-object|bbox|ref|box)>|<\|box_start\|>|\b(?:bbox|point)_2d\b"
+)  # or a place
 
 
 def inline_images(text: str) -> tuple[str, list[str]]:

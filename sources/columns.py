@@ -26,7 +26,7 @@ CHAT = ("messages", "conversations", "conversation")
 OPTIONS = ("options", "choices")
 HINT = ("hint", "context")
 LABEL = ("label", "labels", "class")  # the answer, where nothing else gives one
-VERDICT = ("kto_tag", "label")  # false beside a reply that KTO is to steer away from
+AN_ID = re.compile(r"(?:^|[\W_])(?i:id)$|[a-z]I[dD]$")  # lesion_id, patientID
 
 NUMBERED_IMAGE = re.compile(r"image_?(\d\d?)")  # MMMU's image_1 to image_7
 ONE_OPTION = re.compile(r"(?:option_?|choice_?)?([a-j])|(?:option|choice)_?(\d)")  # A, option_b, choice3
@@ -39,7 +39,7 @@ LOOKS = {  # what a cell of each use looks like
 # What --columns can name, with the usual names of each.
 _USES: dict[str, Sequence[str]] = {"image": (*IMAGES, IMAGE_NAME), "question": QUESTION, "answer": ANSWER}
 _USES |= {"reference": REFERENCE, "reply": REPLY, "messages": CHAT, "options": OPTIONS, "hint": HINT}
-_USES |= {use: (use,) for use in ("system", "label", "split", "id", "task", "type", "skill")}
+_USES |= {use: (use,) for use in ("system", "label", "split", "id", "task", "type", "skill", "group")}
 
 ROLES = {
     "system": "system", "developer": "system",
@@ -48,6 +48,8 @@ ROLES = {
 }  # fmt: skip
 SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test", "testmini": "test"}
 SPLITS |= dict.fromkeys(("validation", "valid", "val", "dev", "eval"), "validation")
+SPLITS |= dict.fromkeys(("holdout", "heldout", "held"), "test")
+_FILLERS = ("set", "data", "dataset", "images", "labels", "split", "out", "of")  # after a split's word, in a name
 
 
 def column_key(column: str) -> str:
@@ -72,8 +74,17 @@ def split_named(cell: object) -> str | None:
     >>> [split_named(cell) for cell in ("val2014", "test_unseen", "Held-out", "restval")]
     ['validation', 'test', 'test', None]
     """
-    word = re.split("[^a-z]", keyword(cell))[0]
-    return "test" if word in ("holdout", "heldout", "held") else SPLITS.get(word)
+    return SPLITS.get(re.split("[^a-z]", keyword(cell))[0])
+
+
+def split_in(name: str) -> str | None:
+    """Of a file or a folder.
+
+    >>> [split_in(name) for name in ("seg_train", "Training_set", "val2014", "test-00000-of-00002", "test_tubes")]
+    ['train', 'train', 'validation', 'test', None]
+    """
+    words = [word for word in re.findall("[a-z]+", keyword(name)) if word not in _FILLERS]
+    return SPLITS.get(words[-1]) if words else None
 
 
 def holds_images(column: str) -> bool:
@@ -152,6 +163,11 @@ class Names:
         for given, column in self.given.items():
             if column not in self.own:
                 raise UserError(f"{has} --columns names {given}, which is not among them, or is empty.")
+
+        flags = [self.own[column] for column in self.unused() if self.samples[column] in ("0", "1")]
+        if "answer" not in self.uses and len(flags) > 1:
+            remedy = "Add a column named answer, with each row's class in words."
+            raise UserError(f"{has} It seems to have a column for each class, which holds 0 or 1. {remedy}")
 
         # Each guess is the first unused column that looks right for its use, counting from the guess before.
         missing = [use for use in needs if use not in self.uses]

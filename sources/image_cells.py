@@ -6,6 +6,7 @@ import os
 import re
 import time
 import unicodedata
+from collections import Counter, defaultdict
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -13,11 +14,11 @@ from urllib.parse import urlsplit
 
 import requests
 import urllib3
-from more_itertools import map_reduce
 
 import keys
 import records
 from sources.cells import written_out
+from sources.columns import split_in
 from sources.images import find_photos, look_at
 from terminal import UserError
 
@@ -29,11 +30,13 @@ _BASE64 = re.compile(r"data:[^,]{0,80};base64,|(?=[A-Za-z0-9+/\s]{80,}+=*$)(?=/9
 class Pictures:
     """Finds the pictures of the table in a `folder`. Those that a cell holds get a path in `cache`."""
 
-    def __init__(self, folder: Path, cache: Path, write: bool = True) -> None:
+    def __init__(self, folder: Path, cache: Path, write: bool = True, split: str | None = None) -> None:
         self.folder = folder
+        self.split = split  # that the table's name tells
         self.cache = cache
         self.write = write  # without, no file is put in the cache
         self.found: dict[Path, str] = {}  # the files that were found by the end of a path, each with that path
+        self.in_place = 0  # how many were where their paths say
 
     def of(self, cell: Any, search: bool = True) -> list[Path | str]:
         """A cell holds a path, a link or an image, or several: as a list, or split by | ; or commas."""
@@ -58,8 +61,10 @@ class Pictures:
                 return self.of(b"")  # to be skipped, like any other broken image
         if len(text) > 10_000:
             raise UserError("its image is neither a path, a link, nor an image in base64")
-        if os.path.exists(path := find(text, self.folder)) or not search:
-            return [path]
+        if not search:
+            return [find(text, self.folder)]
+        if os.path.exists(find(text, self.folder)):
+            return [self._search(text)]
         return [self._search(name.strip("[]'\" ")) for name in re.split(r"[|;,\n]", text)]
 
     def _search(self, name: str) -> Path:
@@ -68,14 +73,17 @@ class Pictures:
         One of the two paths must end in the whole other, so that cats/1.jpg is never taken for dogs/1.jpg.
         """
         if os.path.exists(path := find(name, self.folder)):
+            self.in_place += 1
             return path
         given = PurePosixPath(unicodedata.normalize("NFC", name.replace("\\", "/")))
         fitting = []
-        for file in dict.fromkeys(self._by_stem.get(given.name, []) + self._by_stem.get(given.stem, [])):
-            folders = zip(reversed(given.parent.parts), reversed(file.relative_to(self.folder).parent.parts))
-            if all(ours == unicodedata.normalize("NFC", theirs) for ours, theirs in folders):
-                fitting.append(file)
+        for stem in {given.name, given.stem}:
+            parts = (*given.parent.parts, stem)
+            fitting += self._by_ending.get(parts, [])
+            fitting += [file for i in range(1, len(parts)) for file in self._by_ending.get(("/", *parts[i:]), [])]
         fitting = [file for file in fitting if file.suffix == given.suffix] or fitting
+        if self.split:  # as Training_set.csv means train/1.jpg, and not test/1.jpg
+            fitting = [file for file in fitting if split_in(file.parent.name) == self.split] or fitting
         if not fitting:
             return path
 
@@ -85,9 +93,24 @@ class Pictures:
             raise UserError(f"{name} is not there, and {fitting[0]} could be it or {self.found[fitting[0]]}")
         return fitting[0].absolute()
 
+    def guesses(self) -> dict[Path, Path]:
+        """A table's pictures move together. So one that needs a wider search than the others is not the one meant.
+
+        Returns each such file, with the missing one that the table names.
+        """
+        ways = {file: 1 if file.suffix == PurePosixPath(name).suffix else 2 for file, name in self.found.items()}
+        usual = (Counter({0: self.in_place}) + Counter(ways.values())).most_common(1)
+        return {file.absolute(): find(self.found[file], self.folder) for file in ways if ways[file] > usual[0][0]}
+
     @cached_property
-    def _by_stem(self) -> dict[str, list[Path]]:
-        return map_reduce(find_photos(self.folder), lambda path: unicodedata.normalize("NFC", path.stem))
+    def _by_ending(self) -> dict[tuple[str, ...], list[Path]]:
+        """Each file under every end of its path, without its suffix. The whole path begins with a slash."""
+        found = defaultdict(list)
+        for file in find_photos(self.folder):
+            parts = [unicodedata.normalize("NFC", part) for part in file.relative_to(self.folder).with_suffix("").parts]
+            for start in range(len(parts) + 1):
+                found[("/", *parts)[start:]].append(file)
+        return found
 
 
 def find(name: str, folder: Path) -> Path:
@@ -100,7 +123,7 @@ def find(name: str, folder: Path) -> Path:
 # Links. The cache remembers what is sure to last, and a run remembers the rest for itself.
 
 MAX_DOWNLOAD = 50 * 2**20  # bytes of one linked image
-_USER_AGENT = "ReDraft (fetches the linked images of a training set)"
+_USER_AGENT = "ReDraft/0 (fetches the linked images of a training set)"
 _SILENCE = 20  # seconds without a byte
 _DEADLINE = 300  # seconds for a whole image
 

@@ -1,23 +1,26 @@
 """A user's picture files: finding them, checking them, and telling whether one is a copy of another."""
 
 import hashlib
+import json
 import math
 import os
 import threading
+from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, PngImagePlugin
 
-from engine.images import explained, open_image, opened
-from keys import sha256
-from records import LEDGER
+import records
+from engine.images import Levels, explained, levels_for, open_image, opened, span_of
+from keys import digest, sha256
 from terminal import UserError
 
 NOT_PHOTOS = ".txt .log .json .jsonl .csv .tsv .md .xml .xmp .aae .db .ini .mov .mp4 .html .npy .safetensors".split()
+NOT_PHOTOS += ".xlsx .parquet .jinja .model".split()
 _HUGE = 16_000_000  # pixels
 _ONE_HUGE_IMAGE = threading.Lock()  # each may take a gigabyte
 
@@ -29,6 +32,7 @@ class Look(NamedTuple):
     thumbnail: np.ndarray  # 32 by 32 in grey, and then 8 by 8 in colour
     size: tuple[int, int]
     lossy: bool  # its format changes the pixels a little
+    span: Levels | None  # its least and its greatest value, if it has more than 8 bits
 
 
 def look_at(source: Path | bytes) -> Look:
@@ -44,13 +48,14 @@ def _look(source: Path | bytes, content: str = "") -> Look:
         image.draft(None, (1024, 1024))  # a JPEG can be decoded smaller
         with _ONE_HUGE_IMAGE if image.width * image.height > _HUGE else nullcontext():
             ImageOps.exif_transpose(image, in_place=True)
+            span = span_of(image)
             small = open_image(image, _HUGE // 4).copy()
             image.close()
     if (width > height) != (small.width > small.height):  # it was stored sideways
         width, height = height, width
     colours = small.resize((32, 32), Image.Resampling.BILINEAR)
     thumbnail = np.frombuffer(colours.convert("L").tobytes() + colours.reduce(4).tobytes(), np.uint8)
-    return Look(hashlib.sha256(small.tobytes()).hexdigest(), thumbnail, (width, height), lossy)
+    return Look(hashlib.sha256(small.tobytes()).hexdigest(), thumbnail, (width, height), lossy, span)
 
 
 _remembered_look = cache(_look)  # for as long as the file's `content` is the same
@@ -61,7 +66,7 @@ def is_copy(a: Path, b: Path) -> bool:
     first = look_at(a)
     second = look_at(b)
     if first.digest == second.digest:
-        return True
+        return first.span == second.span
     if first.size == second.size and not (first.lossy or second.lossy):
         return False
     if not _nowhere_differ(first.thumbnail, second.thumbnail, max(12, np.ptp(first.thumbnail[:1024]) / 8)):
@@ -87,17 +92,38 @@ def _grey(path: Path, content: str, size: tuple[int, int]) -> np.ndarray:
     return np.asarray(open_image(path).convert("L").resize(size, Image.Resampling.BILINEAR))
 
 
+def on_one_scale(paths: Sequence[Path], cache: Path, levels: Levels | None = None) -> dict[Path, Path]:
+    """For each picture of more than 8 bits, a copy in 8. All get the same `levels`, which the copies record."""
+    spans = {path: span for path in paths if (span := look_at(path).span)}
+    copies = {}
+    if spans:
+        levels = levels or levels_for(min(low for low, _ in spans.values()), max(high for _, high in spans.values()))
+    for path in spans:
+        copies[path] = cache / "scaled" / f"{digest(path, levels)}.png"
+        if not copies[path].exists():
+            note = PngImagePlugin.PngInfo()
+            note.add_text("levels", json.dumps(levels))
+            with records.atomically(copies[path], sync=False) as partial:
+                open_image(path, levels=levels).save(partial, "PNG", compress_level=1, pnginfo=note)
+    return copies
+
+
 def find_photos(folder: Path) -> list[Path]:
-    """The files below `folder` that could be photos. Hidden files, notes, videos and what we wrote there are not."""
+    """The files below `folder` that could be photos. Notes and videos are not."""
     if not folder.is_dir():
         raise UserError(f"{folder} is not a folder.")
+    return [path for path in users_files(folder) if path.suffix.lower() not in NOT_PHOTOS]
+
+
+def users_files(folder: Path) -> list[Path]:
+    """Without hidden files, and without the runs, data sets and comparisons that we wrote below the folder."""
     found = []
     for place, folders, files in os.walk(folder, followlinks=True):
         here = Path(place)
         goes_round = any(here.samefile(folder / above) for above in here.relative_to(folder).parents)  # by a link
-        if goes_round or (here != folder and {"config.json", LEDGER} & set(files)):
+        if goes_round or (here != folder and (records.LEDGER in files or records.is_run(here))):
             folders.clear()
             continue
         folders[:] = [name for name in folders if name[0] != "."]
-        found += [here / name for name in files if name[0] != "." and Path(name).suffix.lower() not in NOT_PHOTOS]
+        found += [here / name for name in files if not name.startswith((".", "~$"))]
     return sorted(found)

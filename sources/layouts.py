@@ -15,6 +15,8 @@ from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
+from more_itertools import map_reduce
+
 from checks.short_answers import Options
 from checks.unboxed import answer_in
 from settings import Settings
@@ -75,10 +77,15 @@ def plain_rows(source: Path, tables: Iterable[tuple[Path, Rows]], task: str, s: 
     names = columns.Names(s.columns)
     plain: list[tuple[str, Row]] = []
     for path, rows in tables:
-        pictures = Pictures(path.parent, cache, write=False)
-        plain += read_rows(rows, task, split_of(path, source), pictures, names, s.question)
-        for file, name in list(pictures.found.items())[:1]:
-            say(f"{path}: where no image is beside the table, it is found by the end of its path. {name} is {file}.")
+        pictures = Pictures(path.parent, cache, write=False, split=split_of(path, source))
+        own = list(read_rows(rows, task, pictures.split, pictures, names, s.question))
+        guesses = pictures.guesses()
+        for _, row in own if guesses else ():
+            row["images"] = [guesses.get(image, image) for image in row.get("images", ())]
+        for file in [file for file in pictures.found if file not in guesses][:1]:
+            say(f"{path}: each image is found by the end of its path. {pictures.found[file]} is {file}.")
+        plain += own
+    _keep_together(source, [row for _, row in plain if "skip" not in row], names)
 
     # A table whose rows were all left out for their content has not shown what its columns are for.
     if any(row.get("skip", NO_IMAGE) == NO_IMAGE for _, row in plain):
@@ -91,6 +98,31 @@ def plain_rows(source: Path, tables: Iterable[tuple[Path, Rows]], task: str, s: 
         _letter_answers(choices, task, next(iter(names.uses["options"])))
     _check_splits(source, plain)
     return plain
+
+
+def _keep_together(source: Path, rows: Sequence[Row], names: columns.Names) -> None:
+    """Rows that share the id of a thing, such as a patient, get it as their origin. Of several ids, the widest."""
+
+    def is_of_things(column: str) -> bool:
+        """Its values repeat, and are neither a few kinds nor the answers' numbers."""
+        groups = map_reduce((row for row in rows if column in row.get("ids", ())), lambda row: row["ids"][column])
+        answers = {spelling(row.get("answer")) for row in rows}
+        pairs = {(key, spelling(row.get("answer"))) for key, group in groups.items() for row in group}
+        on_one_side = any(len({row.get("split") for row in group}) == 1 for group in groups.values())
+        repeats = 1 < max(map(len, groups.values()), default=0) <= len(rows) / 4
+        return repeats and on_one_side and not len(pairs) == len(groups) == len(answers)
+
+    found = Counter(column for column, _ in {pair for row in rows for pair in row.get("ids", {}).items()})
+    fitting = [column for column in sorted(found) if is_of_things(column)]
+    if "group" in names.replaced:
+        fitting = ["group"] * ("group" in found)
+    if column := min(fitting, key=found.__getitem__, default=None):
+        names.uses["group"][column] = None
+        name = names.own[column]
+        say(f"{source}: rows with the same {name} stay on one side. --columns group= names another column, or none.")
+        for row in rows:
+            if column in row.get("ids", ()):
+                row["origin"] = f"{name} {row['ids'][column]}"
 
 
 def _check_splits(source: Path, rows: Sequence[Located]) -> None:
@@ -135,15 +167,13 @@ def _single_questions(rows: Rows, names: columns.Names) -> Rows:
 def _plain_row(r: _Reading, names: columns.Names) -> Row:
     # A row that data_gen.py wrote is plain already, and stays as it is to the letter.
     if set(r.cells) | {"reference", "origin"} == _OWN_COLUMNS and BOX.search(str(r.cells["question"])) and not r.asked:
-        row = {column: r.take(column, column) for column in r.cells if column != "images"}
+        row: Row = {column: r.take(column, column) for column in r.cells if column != "images"}
         return row | {"images": r.pictures.of(r.take("image", "images")), "split": r.split}
 
     for step in (_split, _images, _chat, _question, _named_images, _options, _answer, _replies):
         step(r)
     if reason := _reason_to_leave_out(r):
         return {"skip": reason}
-    if len(r.question) + len(r.reference) > MAX_ROW:
-        raise UserError(f"the row is over the limit of {MAX_ROW:,} characters")
 
     images = r.pictures.of(r.images)
     row = {
@@ -155,7 +185,10 @@ def _plain_row(r: _Reading, names: columns.Names) -> Row:
         "split": r.split,
         "id": r.take("id", "id"),
         "image_sha256": r.take("image_sha256", "image_sha256"),
+        "ids": {key: spelling(cell) for key, cell in r.cells.items() if _is_an_id(key, names)},
     }
+    if len(row["question"]) + len(r.reference) > MAX_ROW:
+        raise UserError(f"the row is over the limit of {MAX_ROW:,} characters")
     if "split" in r.cells and not columns.split_named(r.cells["split"]):
         row["unknown_split"] = spelling(r.cells["split"])
     if str(r.cells.get("task")) in TASKS:
@@ -166,6 +199,11 @@ def _plain_row(r: _Reading, names: columns.Names) -> Row:
         row |= {"label": r.take("what to count", "label"), "points": cells.written_out(r.take("points", "points"))}
     _refuse_unused_pictures(r, names, images)
     return row
+
+
+def _is_an_id(column: str, names: columns.Names) -> bool:
+    is_spare = column == "id" or not (names.is_used(column) or column.startswith("ignored"))
+    return column == "group" or (is_spare and bool(columns.AN_ID.search(names.own[column])))
 
 
 def _refuse_unused_pictures(r: _Reading, names: columns.Names, used: list[Path | str]) -> None:
@@ -340,6 +378,10 @@ def _replies(r: _Reading) -> None:
             reasoning = cells.with_box(r.replies[column])
         _take_reference(r, column, reasoning)
 
+    # Beside a worked solution that marks no answer, the label is the answer.
+    if r.answer is None and list(r.replies) == ["solution"]:
+        r.answer = r.take("answer", *columns.LABEL)
+
 
 def read_reply(reply: str) -> tuple[str | None, str]:
     """The answer that a reply marks, if any. Also the reply as a reference, if it holds more than that answer."""
@@ -368,7 +410,7 @@ def _is_whole_answer(r: _Reading, reply: str) -> bool:
 def _reason_to_leave_out(r: _Reading) -> str | None:
     """Public sets mix in rows of text alone, copies of a row with its options turned, and tests with no answers."""
     history = cells.written_out(r.cells.get("history"))
-    verdict = r.first(*columns.VERDICT)
+    verdict = r.first("kto_tag", *["label"] * bool(r.replies.keys() - {"solution"}))
     if None in r.roles:
         return "they have a turn whose role is not system, user or assistant"
     if "assistant" in r.roles[:-1] or (history and isinstance(history, list)):

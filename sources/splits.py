@@ -1,14 +1,17 @@
 """Our own split of a source: which rows are trained on, and which are held out."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
+from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
-from more_itertools import flatten, map_reduce
+from more_itertools import map_reduce
 from networkx.utils import UnionFind
 
 import overlap
-from keys import digest
+import records
+from keys import digest, sha256
 from sources.copies import copies
 from tasks import Example, Split
 from terminal import UserError, say
@@ -17,14 +20,39 @@ from wording.templates import classes_of
 T = TypeVar("T")
 
 
-def split(examples: Sequence[Example], n: int, eval_n: int) -> Split:
+def content(image: object) -> str:
+    """What tells a picture from others, wherever its file lies. One from within a table is named after its content."""
+    if not isinstance(image, Path):
+        return str(image)  # a link
+    return sha256(image)[:24] if image.is_file() else image.name
+
+
+def met_by(adapter: Path | None) -> set[str]:
+    trained = records.trained_on(adapter)[0] if adapter else []
+    return {content(path) for example in trained for path in example.paths}
+
+
+def in_steady_order(rows: Sequence[T], example_of: Callable[[T], Example], seed: int, met: Set[str] = set()) -> list[T]:
+    """By content, so that one more row moves no other. Those whose pictures an adapter has `met` come last."""
+
+    def place(row: T) -> tuple[bool, str]:
+        shown = list(map(content, example_of(row).images))
+        return met >= set(shown), digest(seed, shown, example_of(row).question.partition("\n")[0])
+
+    return sorted(rows, key=place)
+
+
+def split(examples: Sequence[Example], n: int, eval_n: int, met: Set[str] = set()) -> Split:
     """Hold out `eval_n` rows, or fewer if rows are few. Each class of a closed set is held out in proportion."""
     groups = linked(examples)
     if len(groups) < 2:  # rows of several pictures may be chained. The rule for overlaps then drops the links
-        groups = list(map_reduce(examples, lambda example: digest(sorted(overlap.marks(example)))).values())
+        groups = list(map_reduce(examples, lambda example: digest(example.paths)).values())
         eval_n = min(eval_n, max(1, len(examples) // 4))
     if len(groups) < 2:
         raise UserError("all rows share one image, so none can be held out. Give at least two.")
+
+    if met:
+        groups.sort(key=lambda group: any(met >= set(map(content, example.images)) for example in group))
 
     # Training keeps half of the rows, or all `n` that it asked for.
     spare = max(len(examples) // 2, len(examples) - n)
@@ -43,9 +71,13 @@ def split(examples: Sequence[Example], n: int, eval_n: int) -> Split:
         else:
             fits = len(test) + len(group) <= wanted
         (test if fits else train).extend(group)
-    if not test:  # every class is one group
-        test = groups[0]
-        train = train[len(test) :]
+
+    sizes = Counter(example.answer for example in examples)
+    several = [example for example in examples if sizes[example.answer] > 1]
+    for side, name in ((train, "training"), (test, "held-out")):
+        overlap.refuse_to_lose_a_class(several, side, f"its rows all belong together, so none can be a {name} row")
+    if not test:  # every class has one row
+        test.append(train.pop(0))
     if len(test) != eval_n:
         say(f"Holding out {len(test)} of {len(examples)} rows. --eval-n sets how many, but training keeps about half.")
     return train[:n], test
@@ -60,15 +92,12 @@ def _shares(examples: Sequence[Example], wanted: int) -> dict[str, int]:
     return {name: min(share, sizes[name] - 1) for name, share in shares.items()}
 
 
-def linked(examples: Sequence[Example]) -> list[list[Example]]:
-    """The groups of rows that must stay on one side: they share a picture, a copy of it, or a clock's time."""
-    marks = [[*overlap.marks(e), *[e.answer] * (e.task == "clock")] for e in examples]
-    pictures = list(flatten(map(overlap.pictures, examples)))
+def linked(examples: Sequence[Example], many: int = 0) -> list[list[Example]]:
+    """The groups of rows that must stay on one side: they share a picture, a copy of it, an origin or a time."""
+    marks = [[*own, *[e.answer] * (e.task == "clock")] for e, own in zip(examples, overlap.marks(examples))]
     leader = UnionFind()
-    for together in marks:
+    for together in (*marks, *overlap.copied(examples, examples, partial(copies, many=many))):
         leader.union(*together)
-    for picture, other in copies(pictures, pictures):
-        leader.union(digest(*picture), digest(*other))
 
     groups: dict[str, list[Example]] = {}
     for example, own in zip(examples, marks):

@@ -81,7 +81,7 @@ def test_questions_are_worded_as_in_training(mixed, pictures, asked):
 def test_a_run_on_a_table_is_asked_in_that_tables_words(mixed, pictures, asked, tmp_path):
     out = edited(mixed, tmp_path, task=["clock", "counting", "custom"])
     questions = [("custom", "Which bird?"), ("counting", "How many cats?"), ("counting", "How many dogs?")]
-    rows = [{"task": task, "images": ["a.png"], "question": question("custom", text)} for task, text in questions]
+    rows = [{"task": t, "images": ["a.png"], "question": question("custom", q), "answer": "3"} for t, q in questions]
     (out / "targets.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     with pytest.raises(UserError, match="--task: clock, custom"):
         ask.main(out, pictures[:1])

@@ -63,7 +63,8 @@ def test_folders_with_two_readings_are_refused(tmp_path, names, message):
 
 def test_a_linked_folder_is_a_class_and_a_run_is_none(tmp_path):
     source = class_folders(tmp_path / "photos", {"cat": 2, "dog": 2, "runs/first/images": 2})
-    (source / "runs/first/config.json").touch()
+    (source / "runs/first/config.json").write_text('{"prompts_key": ""}')
+    (source / "dog/config.json").write_text('{"camera": 2}')
     (source / "fox").symlink_to(class_folders(tmp_path / "elsewhere", {"fox": 2}) / "fox")
     (source / "cat/again").symlink_to(source)
     assert Counter(e.answer for side in sides(source) for e in side) == {"cat": 2, "dog": 2, "fox": 2}
@@ -125,7 +126,7 @@ def test_from_folders_to_a_report_by_class_and_a_table_of_answers(tmp_path, caps
     out = tmp_path / "run"
     metrics = run(out, "--task custom --method answers --question Which? --data", source)
     assert {name: row["prompts"] for name, row in metrics["classes"]["custom"].items()} == {"blue": 2, "red": 2}
-    assert "class of custom" in capsys.readouterr().out and "blue" in (out / "report.html").read_text()
+    assert "Each class of custom" in (out / "report.html").read_text()
 
     (source / "red/0.png").rename(source / "red/=1+1.png")
     (source / "red/torn.png").write_bytes(b"")

@@ -139,7 +139,7 @@ def test_of_two_scenes_in_many_copies_one_is_held_out(by_name, tmp_path):
             else:
                 noise(scene).save(folder / f"{scene}-{copy}.jpg", quality=70 + copy)
     for seed in range(5):
-        split = photos.split_photos(folder, {"train": 16, "test": 4}, seed)
+        split = photos.split_photos(folder, Settings(n=16, eval_n=4, data_seed=seed))
         assert sorted("".join({path.name[0] for path in paths}) for paths in split.values()) == ["0", "1"]
 
 

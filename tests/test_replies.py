@@ -80,6 +80,31 @@ def test_a_reply_must_name_the_answer_and_no_rival_without_doubt_or_denial(quest
     assert [text for text in (*right, *wrong, "") if example.accepts(text)] == right
 
 
+def test_the_shared_replies(shared):
+    cases = read(shared / "samples/reply-cases.jsonl")
+    examples = [Example("", c["task"], (), c["question"], c["answer"], boxes=c.get("boxes", True)) for c in cases]
+    assert [c["kind"] for c, example in zip(cases, examples) if example.accepts(c["response"]) != c["correct"]] == []
+
+
+@pytest.mark.parametrize(
+    "reply, count",
+    [
+        ("There are 4 red stars. They lie in two rows.", None),
+        ("Two lie on the left, and three on the right. The total is 5.", "5"),
+        ("I see 4. Yes, four.", "4"),
+    ],
+)
+def test_of_several_values_only_one_that_is_marked_as_the_total_counts(reply, count):
+    accepted = [n for n in "2345" if Example("", "counting", (), "?", n, boxes=False).accepts(reply)]
+    assert accepted == list(filter(None, [count]))
+
+
+def test_only_what_follows_the_thoughts_is_judged():
+    wren = Example("", "custom", (), "Which bird?", "wren")
+    assert not wren.accepts(r"<think>\boxed{wren}, or not?</think> A robin.")
+    assert wren.accepts(r"<think>\boxed{robin}, or not?</think> \boxed{wren}")
+
+
 def test_a_stated_count_wins_over_its_explanation():
     reply = "The answer is 5. Of these, 2 are on the left."
     assert [Example("", "counting", (), "?", answer, boxes=False).accepts(reply) for answer in "52"] == [True, False]

@@ -110,7 +110,7 @@ def test_a_code_page_is_never_guessed(folder, encoding, word):
         ("a.json", json.dumps(OBJECTS, indent=1)[:-2], "line 31: torn"),
         ("a.csv", "", "no usable"),
         ("a.parquet", "text", "Parquet"),
-        ("a.xlsx", "PK", "Save it as CSV"),
+        ("a.xlsx", "PK", "cannot be read as a spreadsheet"),
     ],
     ids=lambda value: str(value)[-24:],
 )

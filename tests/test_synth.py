@@ -11,7 +11,7 @@ from PIL import Image
 import data_gen
 import records
 from mini import lessons
-from settings import MINI, defaults_for
+from settings import MINI, Settings, defaults_for
 from sources.photos import split_photos
 from synth import Slot, clock, counting, jigsaw, scenes
 from synth.canvas import COLOURS
@@ -87,7 +87,7 @@ def test_no_photo_or_copy_of_one_is_in_both_splits(tmp_path, capsys):
         photo.reduce(2).save(tmp_path / f"photos/{seed}.PNG")
     (tmp_path / "photos/broken.jpg").write_bytes(b"")
     (tmp_path / "photos/._hidden.jpg").write_bytes(b"")
-    photos = split_photos(tmp_path / "photos", {"train": 100, "test": 4}, 0)
+    photos = split_photos(tmp_path / "photos", Settings(n=100, eval_n=4))
     assert photos["test"] and not {p.stem for p in photos["train"]} & {p.stem for p in photos["test"]}
     said = capsys.readouterr().out
     assert "Skipped 1:" in said and "broken.jpg" in said and "several puzzles" in said

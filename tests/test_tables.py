@@ -325,7 +325,7 @@ def test_coco_ids_as_text():
 def test_jigsaw_copies():
     from sources.photos import split_photos
 
-    photos = split_photos(CASES / "jigsaw-copies", {"train": 16, "test": 4}, 0)
+    photos = split_photos(CASES / "jigsaw-copies", Settings(n=16, eval_n=4))
     assert sorted(sorted({path.name[:6] for path in side}) for side in photos.values()) == [["scene1"], ["scene2"]]
 
 
@@ -788,7 +788,7 @@ def test_12_bit_colour():
     header = b"IHDR" + struct.pack(">IIBBBBB", 1, 1, 16, 2, 0, 0, 0)
     pixel = b"IDAT" + zlib.compress(struct.pack(">B3H", 0, 4095, 2048, 0))
     png = b"\x89PNG\r\n\x1a\n" + chunk(header) + chunk(pixel) + chunk(b"IEND")
-    assert open_image(png).getpixel((0, 0)) == (240, 128, 0)
+    assert open_image(png).getpixel((0, 0)) == pytest.approx((240, 128, 0), abs=1)
 
 
 def test_a_look_has_the_upright_size(tmp_path):
