@@ -16,7 +16,7 @@ from policy import Policy
 from prior import Question
 from tasks import Example
 from terminal import progress
-from wording.chat import Pair, Prompt, Response
+from wording.chat import Ids, Pair, Prompt, Response
 from wording.templates import classes_of
 
 SAMPLES = 8  # the 8 of avg@8
@@ -58,19 +58,22 @@ def surprises(policy: Policy, prompts: Sequence[Prompt], texts: Sequence[Texts])
     return [{kind: next(in_order).tolist() for kind in own} for own in texts]
 
 
-def _by_token(policy: Policy, pairs: Sequence[Pair], label: str, score: Callable[..., Tensor]) -> list[Tensor]:
+def _by_token(
+    policy: Policy, pairs: Sequence[Pair], label: str, score: Callable[..., Tensor], max_pixels: int = 0
+) -> list[Tensor]:
     """What `score(x, y)` gives for the tokens of each pair's text, in batches that fit in memory."""
+    prompts = [prompt for prompt, _ in pairs]
+    responses = [policy.tokens(text) for _, text in pairs]
 
-    def in_batches_of(size: int) -> list[Tensor]:
+    def in_batches() -> list[Tensor]:
+        size = policy.rows_to_score(prompts, responses, max_pixels)
         found = []
-        for batch in progress(list(chunked(pairs, size)), label, len):
-            x = [prompt for prompt, _ in batch]
-            y = [policy.tokens(text) for _, text in batch]
+        for x, y in zip(progress(list(chunked(prompts, size)), label, len), chunked(responses, size)):
             found += score(x, y).split(list(map(len, y)))
         return found
 
     with torch.no_grad():
-        return policy.fitting("score", in_batches_of)
+        return policy.fitting(in_batches)
 
 
 def closeness(texts: Sequence[Texts], nats: Sequence[Mapping[str, list[float]]]) -> Figures:
@@ -257,8 +260,10 @@ def _kl_along(policy: Policy, pairs: Sequence[Pair], max_pixels: int = 0) -> lis
     if policy.is_base():
         return [0.0] * len(pairs)
 
-    kl = _by_token(policy, pairs, "KL", lambda x, y: kl_divergence(policy, x, x, y, frozen=True, max_pixels=max_pixels))
-    return [tokens.mean().item() for tokens in kl]
+    def kl(x: Sequence[Prompt], y: Sequence[Ids]) -> Tensor:
+        return kl_divergence(policy, x, x, y, frozen=True, max_pixels=max_pixels)
+
+    return [tokens.mean().item() for tokens in _by_token(policy, pairs, "KL", kl, max_pixels)]
 
 
 def scores(snapshot: Snapshot, questions: Sequence[Question]) -> Figures:

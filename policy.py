@@ -161,10 +161,10 @@ class Policy(Model):
 def policy_of(run: Path, **changes: Any) -> Policy:
     """A finished run's model with its adapter, on whatever this machine has. `changes` go into its settings."""
     config = records.read_run(run)[0]
-    s = replace(from_config(config), adapter=run, device="auto", dtype="auto")
-    policy = Policy(replace(s, **changes), None, records.shared_cache() if s.cache else None, config["model_key"])
+    s = replace(replace(from_config(config), adapter=run, device="auto", dtype="auto"), **changes)
+    policy = Policy(s, None, records.shared_cache() if s.cache else None, config["model_key"])
     if policy.key != config["model_key"]:
-        raise UserError(f"{s.model} is no longer the model that {run} was trained on.")
+        raise UserError(f"{s.model} is not the model that {run} was trained on.")
     return policy
 
 

@@ -134,7 +134,7 @@ def _side_by_side(arms: Sequence[Arm], prompts_of: Callable[[Path], list[Row]]) 
     found = defaultdict(list)
     for arm in arms:
         for row in prompts_of(arm.folders[0]):
-            found[arm.config["model_key"], row["task"], row["question"], *row["images"]].append((arm, row))
+            found[arm.config["model_key"], row["task"], row["question"], *_names(row)].append((arm, row))
 
     # The open questions that changed most, over all arms; and otherwise the first of each model and task.
     questions = sorted(found, key=lambda question: -sum(row.get("changed", 0) for _, row in found[question]))
@@ -147,9 +147,13 @@ def _revisions(arms: Sequence[Arm]) -> list[list[tuple[Arm, Row]]]:
     for arm in arms:
         for row in islice(records.read_rows(arm.folders[0] / "rollouts.jsonl"), 1000):
             if row["revision"] is not None:
-                found[row["task"], row["draft"], row["question"], *row["images"]].append((arm, row))
+                found[row["task"], row["draft"], row["question"], *_names(row)].append((arm, row))
     widest_first = sorted((draft for draft in found if found[draft][1:]), key=lambda draft: -len(found[draft]))
     return [found[draft] for draft in report.some(widest_first, itemgetter(0), 4)]
+
+
+def _names(row: Row) -> list[str]:
+    return [Path(image).name for image in row["images"]]
 
 
 def _links(arm: Arm, out: Path) -> list[tuple[int, str]]:

@@ -40,7 +40,7 @@ def main(
         responses: In the stage that is sampled, for batch.
         dtype: The precision, for card and memory. float16 is as on a T4.
     """
-    from bench import batch, card, memory, speed
+    from bench import batch, card, job, memory, speed
     from bench.standin import cached, qwen_files
 
     if what == "card":
@@ -52,7 +52,7 @@ def main(
         if what == "scale":
             found = speed.scale(work, prompts)
         elif what == "reuse":
-            found = speed.reuse(work, repeats)
+            found = job.speedup(repeats) | speed.reuse(work, repeats)
         elif what == "anchor":
             found = speed.anchor(work, repeats)
         else:

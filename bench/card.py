@@ -28,6 +28,7 @@ from wording.chat import Ids, Prompt
 
 _SMALL = int(5.25 * 2**30)  # the free bytes of a 6 GB card, less the CUDA context and a desktop
 _RESPONSE = 211  # tokens: the mean of real responses (bench/batch.py)
+_OLDEST = 850  # tokens: how far the oldest row of a refilled batch has come, by count
 _ALLOWED = 0.25  # nats by which we may differ from plain transformers, since both round to 16 bits
 Row = dict[str, Any]
 
@@ -71,6 +72,11 @@ def _only(free: int | None) -> Iterator[int]:
     memory.release()
 
 
+def _widened(prompt: Prompt) -> Prompt:
+    """A run's batch is as wide as its oldest row, and the others are padded. So attention has a mask, and is slower."""
+    return replace(prompt, text=prompt.text + " and" * _OLDEST)
+
+
 def _stages(s: Settings, examples: list[Example], work: Path, tokens: int, rows: int, ballast: int) -> tuple[Row, Any]:
     """The figures of one pass through a run's stages, and a greedy answer with its scores."""
     policy = Policy(s, work)
@@ -91,8 +97,9 @@ def _stages(s: Settings, examples: list[Example], work: Path, tokens: int, rows:
     seconds = {}  # for one response of a real length, with its prompt
     rates = {}
     for stage, asked in {"draft": drafts, "revise": revisions}.items():
-        room = min(rows, policy.size_for("sample", memory.free_bytes("cuda"), policy.full_length(asked[0])))
-        asked = asked[:room]
+        longest = policy.full_length(asked[0]) + s.max_new_tokens
+        room = min(rows, policy.size_for("sample", memory.free_bytes("cuda"), longest))
+        asked = [_widened(asked[0]), *asked[1:room]]
         policy.sizes["sample"] = room
         with peak(stage):
             policy.sample(asked, stage, n=room // len(asked), max_new_tokens=tokens)
@@ -119,7 +126,7 @@ def _stages(s: Settings, examples: list[Example], work: Path, tokens: int, rows:
         raise UserError("training or resuming does not work on this card. Please report this.")
 
     as_if_trained(policy)
-    reply = policy.generate(drafts[:2], 0, temperature=0, max_new_tokens=tokens // 2)[0].ids
+    reply = policy.generate([drafts[0], _widened(drafts[1])], 0, temperature=0, max_new_tokens=tokens // 2)[0].ids
     with torch.no_grad():
         scores = surprise(policy, drafts[:1], [reply]).tolist()
 

@@ -117,11 +117,9 @@ def measure(model: Path, work: Path, repeats: int) -> Row:
 
 
 def reuse(work: Path, repeats: int) -> Row:
-    """What stored features save on SmolVLM's real weights: in training against TRL, and over whole runs."""
-    runs = {"first_run": "", "second_run": "--lr 1e-3"}
-    found = {name: _whole_run(work / name, f"--model {SMOL} {flags}") for name, flags in runs.items()}
+    """What stored features save on SmolVLM's real weights, in training against TRL."""
     s = replace(defaults_for(SMOL), task=("counting",), n=16, eval_n=1)
-    found |= training("stored_speedup", s, work, repeats)
+    found = training("stored_speedup", s, work, repeats)
     return found | training("unstored_speedup", replace(s, feature_gib=0), work, repeats)
 
 

@@ -47,6 +47,9 @@ _THREADS = torch.get_num_threads()
 _MAKE_ROOM = "Close other programs that use the GPU, or use --quantize nf4 or a smaller model."
 _OVERFLOW_IN_FLOAT16 = ("gemma3", "gemma4", "qwen3_5")
 
+# Before 4.52, transformers had other names for Qwen's layers, and many adapters still have those.
+_RENAMED = {r"^visual\.": "model.visual.", r"^model\.layers\.": "model.language_model.layers."}
+
 # The values of an adapter's config under which the model's own weights stay as they are.
 _LEAVE_THE_BASE: dict[str, list[Any]] = {
     "bias": ["none"],
@@ -192,6 +195,9 @@ def processor(model: str, folder: Path) -> Any:
     try:
         found = transformers.AutoProcessor.from_pretrained(folder, trust_remote_code=False)
     except (OSError, ValueError, ImportError) as error:
+        if not any(folder.glob("*processor_config.json")):
+            lack = f"{model} has neither preprocessor_config.json nor processor_config.json"
+            raise UserError(f"{lack}. Copy that file from the model that it was made from.") from None
         raise UserError(f"the processor of {model} cannot be loaded: {error!s:.200}") from None
     if not (hasattr(found, "image_processor") and found.chat_template):
         raise UserError(f"{model} lacks an image processor or a chat template. Use its instruction-tuned version.")
@@ -316,6 +322,7 @@ def _with_adapter(model: Any, s: Settings) -> Any:
                 model,
                 folder,
                 is_trainable=True,
+                key_mapping=_RENAMED if model.config.model_type == "qwen2_5_vl" else None,
                 strict_adapter_check="error",
                 torch_device="cpu",  # where the file is read to, so that the GPU does not hold the adapter twice
             )

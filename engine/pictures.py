@@ -80,13 +80,16 @@ def tower_output(parts: Sequence[Features], device: str) -> ModelOutput:
 
 
 class Store:
-    """Features on disk, in at most `limit` bytes. Once it is full, no more are stored."""
+    """Features on disk, in at most `limit` bytes. When it is full, the oldest that this run has not used make room."""
 
     def __init__(self, folder: Path, limit: float) -> None:
         self.folder = folder
-        self.room = limit - sum(path.stat().st_size for path in folder.glob("*.safetensors"))
+        files = sorted(((path.stat(), path) for path in folder.glob("*.safetensors")), key=lambda f: -f[0].st_mtime)
+        self.unused = {path.stem: stat.st_size for stat, path in files}  # the oldest comes last
+        self.room = limit - sum(self.unused.values())
 
     def get(self, key: str) -> Features | None:
+        self.unused.pop(key, None)
         with suppress(OSError, KeyError, safetensors.SafetensorError):  # not there, or torn
             features = safetensors.torch.load((self.folder / f"{key}.safetensors").read_bytes())
             if features.pop("seal").equal(_seal(key, features)):
@@ -95,6 +98,10 @@ class Store:
 
     def put(self, key: str, features: Features) -> None:
         content = safetensors.torch.save(features | {"seal": _seal(key, features)})
+        while self.room < len(content) and self.unused:
+            oldest, size = self.unused.popitem()
+            (self.folder / f"{oldest}.safetensors").unlink(missing_ok=True)
+            self.room += size
         if self.room >= len(content):
             self.room -= len(content)
             with suppress(OSError):  # the disk is full

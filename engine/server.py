@@ -30,7 +30,7 @@ _REMEDIES = {
 _THOUGHTS_BEGIN = re.compile(r"<(?:think|thinking|thought)>|\[THINK\]|◁think▷|<\|channel\|>analysis", re.I)
 _THOUGHTS_END = re.compile(r"</(?:think|thinking|thought)>|\[/THINK\]|◁/think▷|<\|channel\|>final", re.I)
 _MODERATED = re.compile(r"moderat|flagged|content.(?:filter|policy|management)|safety|inappropriate", re.I)
-_TOO_LONG = re.compile(r"context|too (?:long|large|many tokens)|maximum (?:model length|number of tokens)", re.I)
+_TOO_LONG = re.compile(r"context|max\w*.model.len|too (?:long|large|many tokens)|maximum number of tokens", re.I)
 
 
 class _Failure(Exception):

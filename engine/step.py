@@ -29,7 +29,6 @@ class Step:
         self.policy = policy
         self.number = number  # from 1
         self.seed = policy.settings.seed * 10**7 + number
-        self.size = 1  # of a micro-batch; set before each attempt
         self.stats: dict[str, float] = {}  # whatever the loss wants in the log
         self.sampled: list[tuple[tuple[Any, ...], list[Response]]] = []
 
@@ -49,7 +48,7 @@ class Step:
         """These lists, cut side by side into pieces that fit in memory. Like lengths go together, to save padding."""
         rows = zip(prompts, responses, *others)
         by_length = sorted(rows, key=lambda row: self.policy.length(row[0]) + len(row[1]))
-        for piece in chunked(by_length, self.size):
+        for piece in chunked(by_length, self.policy.rows_to_score(prompts, responses)):
             yield tuple(map(list, zip(*piece)))
 
     def until_finite(self, backward: Callable[[float], list[float]], scale: float) -> tuple[float | None, float]:
@@ -57,13 +56,8 @@ class Step:
 
         Returns the loss, which is None if there is nothing to learn from, and the scale for the next step.
         """
-
-        def attempt(size: int) -> list[float]:
-            self.size = size
-            return backward(lower)
-
         lower = scale
-        while values := self.policy.fitting("score", attempt):
+        while values := self.policy.fitting(lambda: backward(lower)):
             gradients = [weight.grad for weight in self.policy.adapter().values() if weight.grad is not None]
             if math.isfinite(sum(values) + torch.nn.utils.get_total_norm(gradients).item()):
                 torch._foreach_div_(gradients, lower)

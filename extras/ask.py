@@ -104,7 +104,7 @@ def _load(run: Path, config: Row, **changes: Any) -> "Policy":
         hardware = used
     if hardware != used:
         say(f"The run used {used.device} in {used.dtype}. This is {hardware}, so answers may differ.", stderr=True)
-    return policy_of(run, **asdict(hardware), **changes)
+    return policy_of(run, model=config["model"], **asdict(hardware), **changes)
 
 
 def main(
@@ -119,6 +119,7 @@ def main(
     answer: str = "",
     reference: str = "",
     out: Path | None = None,
+    model: str | None = None,
 ) -> None:
     """Print a trained model's answer.
 
@@ -133,10 +134,12 @@ def main(
         answer: The right answer. With it the model drafts, and revises a wrong draft, as in training.
         reference: A worked solution to revise against; by default the answer alone.
         out: For a folder, the CSV file of answers; by default answers.csv. An existing file is never replaced.
+        model: The new place of the run's base model, if its folder has moved.
     """
     # Refuse what cannot work, before the model loads.
     run = records.run_of(run) or run  # its adapter may have been named
     config = records.read_run(run)[0]
+    config["model"] = records.base_of(run, model)
     if not records.adapter_folder(run):
         raise UserError(f"{run} trained nothing, so it has no adapter. Give a run that trained.")
     if task and task not in config["task"]:
@@ -194,7 +197,7 @@ def main(
 
 def _levels(run: Path) -> Levels | None:
     """The scale on which the run saw pictures of more than 8 bits, if it had such. Its copies of them record that."""
-    for path in sorted(run.glob("images/*.png"))[:100]:
+    for path in sorted(run.glob("images/*/*.png"))[:100]:
         with opened(path) as image:
             if "levels" in image.info:
                 return tuple(json.loads(image.info["levels"]))

@@ -27,7 +27,6 @@ def _backward(policy: Policy, number: int) -> float:
     """Leave the gradient of one batch of lessons on the weights, and return its loss."""
     prompts, texts = zip(*lessons(number))
     step = Step(policy, number)
-    step.size = policy.settings.micro_batch
     policy.model.zero_grad()
 
     total = 0.0

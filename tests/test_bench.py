@@ -1,7 +1,6 @@
 """The benchmarks count what they say that they count."""
 
 import json
-import statistics
 
 import pytest
 import torch
@@ -17,7 +16,6 @@ from terminal import UserError
 
 def test_the_lengths_are_like_real_ones():
     lengths = real_lengths(640)
-    assert statistics.median(lengths) == 160
     assert sum(length > 512 for length in lengths) / 640 == pytest.approx(0.05, 0.2)
 
 

@@ -98,7 +98,7 @@ def test_features_are_keyed_by_the_precision_and_the_size_and_never_outlive_a_tr
         policy.generate(PROMPTS[:1], 0, temperature=0, max_new_tokens=1)
         return policy.pictures_seen
 
-    assert [seen(), seen(), seen(lora="all", trained=False)] == [1, 0, 0]
+    assert [seen(), seen(), seen(lora="all", trained=False)] == [1, 0, 1]
     assert [seen(lora="all"), seen(dtype="bfloat16"), seen(max_pixels=3136)] == [1, 1, 1]
 
     # A tower whose adapter is still zero must be run for its gradient.
@@ -114,10 +114,29 @@ def filled(folder, names, limit=10**6):
     return store
 
 
-def test_the_store_keeps_to_its_limit(tmp_path):
-    filled(tmp_path, "abc", 2500)
-    store = filled(tmp_path, "d", 2500)
-    assert [name for name in "abcd" if store.get(name)] == ["a", "b"] and store.get("b")["pooled"][0] == 98
+def test_the_store_keeps_to_its_limit_and_what_a_run_has_not_used_makes_room(tmp_path):
+    store = filled(tmp_path, "abc", 2500)
+    assert [name for name in "abc" if store.get(name)] == ["a", "b"] and store.get("b")["pooled"][0] == 98
+
+    store = pictures.Store(tmp_path, 2500)
+    store.get("a")
+    store.put("d", {"pooled": torch.ones(250)})
+    assert [name for name in "abcd" if store.get(name)] == ["a", "d"]
+
+
+@pytest.mark.usefixtures("brief_replies")
+def test_a_tower_that_is_trained_leaves_no_features_and_a_draft_is_processed_once(qwen, tmp_path, monkeypatch):
+    processed, real = [], engine.model.Model._processed
+
+    def counted(self, prompts, cap):
+        processed.extend(prompts if self.tallies == [] else ())
+        return real(self, prompts, cap)
+
+    monkeypatch.setattr(engine.model.Model, "_processed", counted)
+    monkeypatch.setenv("REDRAFT_CACHE", str(tmp_path / "cache"))
+    run(tmp_path / "run", "--task jigsaw --n 3 --eval-n 1 --max-new-tokens 2 --yield-only --model", qwen)
+    assert len(processed) == len(set(processed)) == 3 + 1  # the drafts, and the warm-up
+    assert not (tmp_path / "cache/features").exists()
 
 
 def test_a_second_run_puts_no_picture_through_the_tower(tmp_path, monkeypatch):

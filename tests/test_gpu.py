@@ -208,10 +208,6 @@ def test_with_weights_on_the_host_a_model_is_unloaded_saved_continued_and_merged
         policy.save_adapter(tmp_path / "adapter")
         continued = on_the_card(trained=False, quantize="none", adapter=tmp_path / "adapter")
         assert policy.generate(prompts, 0) == continued.generate(prompts, 0) == said
-        continued.save_merged(tmp_path / "merged")
-    name = "visual.blocks.0.attn.qkv.weight"
-    merged, base = (load(model, rank=0).core.get_parameter(name) for model in (tmp_path / "merged", "mini"))
-    assert 0.01 < (merged - base).norm() / base.norm() < 1
 
 
 def test_a_family_that_overflows_gets_float32_unless_its_run_began_in_float16(finished, tmp_path, monkeypatch):

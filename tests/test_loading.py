@@ -6,6 +6,7 @@ import runpy
 import shutil
 from fnmatch import fnmatch
 
+import huggingface_hub
 import peft
 import pytest
 import safetensors.torch
@@ -128,7 +129,7 @@ def fetched(tmp_path, monkeypatch):
         (folder / "config.json").write_text(json.dumps(read(MINI / "config.json") | changes))
         return str(folder)
 
-    monkeypatch.setattr("engine.loading.snapshot_download", download)
+    monkeypatch.setattr("huggingface_hub.snapshot_download", download)
     return names
 
 
@@ -153,13 +154,13 @@ def test_a_right_model_is_fetched_after_its_config(fetched):
 
 
 def test_only_the_weights_get_a_progress_bar(fetched, monkeypatch):
-    shown, real = [], loading.snapshot_download
+    shown, real = [], huggingface_hub.snapshot_download
 
     def download(*args, **options):
         shown.append(not are_progress_bars_disabled())
         return real(*args, **options)
 
-    monkeypatch.setattr(loading, "snapshot_download", download)
+    monkeypatch.setattr(huggingface_hub, "snapshot_download", download)
     loading.locate(RIGHT)
     loading.check_model(RIGHT)
     assert shown == [False, True, False]

@@ -67,7 +67,7 @@ def test_a_run_and_a_data_set_keep_their_pictures_when_the_user_s_are_overwritte
 def test_editing_a_run_s_pictures_does_not_spoil_the_cache(cli, tmp_path):
     cache = {"REDRAFT_CACHE": str(tmp_path / "cache")}
     cli(SFT, "--out", tmp_path / "first", **cache)
-    for picture in (tmp_path / "first/images").iterdir():
+    for picture in tmp_path.glob("first/images/*/*"):
         Image.new("RGB", (85, 64)).save(tmp_path / "black.png")
         shutil.copyfile(tmp_path / "black.png", picture)
     cli(SFT, "--out", tmp_path / "second", **cache)

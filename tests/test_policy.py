@@ -207,16 +207,23 @@ def test_an_adapter_survives_saving_and_unloading_and_a_foreign_one_is_refused(q
         load(qwen, adapter=tmp_path / "bad")
 
 
+def test_a_micro_batch_goes_by_the_real_lengths(qwen):
+    policy, prompt = load(qwen, max_new_tokens=1024), Prompt((), "?")
+    policy._free_to_score = 2**29 + 2**24
+    short, long = (policy.rows_to_score([prompt] * 2, [[1], [1] * length]) for length in (200, 1000))
+    assert short >= 4 * long and short == policy.size_for("score", 2**29 + 2**24, policy.full_length(prompt) + 200)
+
+
 def test_batches_follow_the_free_memory(qwen):
     policy = load(qwen)
-    sizes = [policy.size_for("score", free) for free in (0, 2**29 + 2**26, 2**34)]
+    sizes = [policy.size_for("score", free, 1000) for free in (0, 2**29 + 2**26, 2**34)]
     assert 1 == sizes[0] < sizes[1] < sizes[2] == 64
     assert (
         1
-        == policy.size_for("sample", 0)
+        == policy.size_for("sample", 0, 1000)
         < 64
         < policy.size_for("sample", 2**34, 90000)
-        < policy.size_for("sample", 2**34)
+        < policy.size_for("sample", 2**34, 1000)
     )
 
 

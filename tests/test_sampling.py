@@ -177,7 +177,7 @@ def test_a_row_is_sized_with_its_response():
     per_token = 2 * text.num_hidden_layers * text.num_key_value_heads * text.hidden_size // text.num_attention_heads * 4
     sizes = [refill.Refill(policy, None, PROMPTS, policy._job(0, 1)).row_bytes() for policy in (short, long)]
     assert sizes[1] - sizes[0] >= 1000 * per_token
-    assert long.size_for("sample", 2**31) < short.size_for("sample", 2**31)
+    assert long.size_for("sample", 2**31, 2000) < short.size_for("sample", 2**31, 1000)
 
 
 def test_long_prompts_get_fewer_rows_and_their_length_is_known_beforehand(qwen, monkeypatch):

@@ -152,6 +152,10 @@ def test_thoughts_that_never_end_are_no_answer(server, tmp_path):
     "refusal, reason",
     [
         (TOO_LONG, "too long for the server"),
+        (
+            error(400, "max_tokens=4096 cannot be greater than max_model_len=2048.", param="max_tokens"),
+            "too long for the server",
+        ),
         ((400, {"object": "error", "message": "The prompt is too long."}), "too long for the server"),
         ((413, "<html>nginx</html>"), "too long for the server"),
         (MODERATED, "moderated by the server"),

@@ -94,7 +94,8 @@ def test_a_hub_model_is_loaded_at_the_commit_that_the_run_recorded(cli, hub_cach
     publish("b" * 40)
     cli(flags, "--out", tmp_path / "stopped")
     assert read(tmp_path / "stopped/config.json")["model_key"] == "a" * 40
-    cli("-m extras.ask", tmp_path / "finished", next(tmp_path.glob("finished/images/*")), "--question Which?")
+    assert read(tmp_path / "stopped/adapter/adapter_config.json")["revision"] == "a" * 40
+    cli("-m extras.ask", tmp_path / "finished", next(tmp_path.glob("finished/images/*/*")), "--question Which?")
     cli("-m extras.export merged", tmp_path / "finished", "--out", tmp_path / "merged")
 
 

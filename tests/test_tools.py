@@ -15,10 +15,13 @@ import torch
 import transformers
 from conftest import ROOT, SMALL, argv, command, examples, load, plain_logits, read, run
 from PIL import Image
+from safetensors.torch import load_file
 
 import records
 from extras import ask, export
 from policy import policy_of
+from settings import MINI
+from terminal import UserError
 
 
 def test_exported_targets_load_and_train_in_trl_on_two_processes(runs, tmp_path):
@@ -39,7 +42,12 @@ def test_exported_targets_load_and_train_in_trl_on_two_processes(runs, tmp_path)
     [checkpoint] = (tmp_path / "out").glob("checkpoint-*")
     assert len(list(checkpoint.glob("rng_state_*"))) == 2
     assert read(checkpoint / "trainer_state.json")["global_step"] == -(-len(rows) // 16)
-    assert read(tmp_path / "out/config.json")["dtype"] == "bfloat16"
+
+    # In bfloat16, nearly all of these updates would round to nothing.
+    before, after = (load_file(folder / "model.safetensors") for folder in (MINI, tmp_path / "out"))
+    layer = next(name for name in before if name.endswith("layers.0.mlp.up_proj.weight") and "visual" not in name)
+    moved = next(weight for name, weight in after.items() if name.endswith(layer.partition("model.")[2]))
+    assert (moved != before[layer]).float().mean() > 0.99
 
 
 def test_a_merged_model_has_the_adapters_logits(tmp_path, capsys):
@@ -60,12 +68,37 @@ def test_a_merged_model_has_the_adapters_logits(tmp_path, capsys):
 
 
 @pytest.mark.usefixtures("brief_replies")
-def test_a_merged_model_sizes_pictures_as_the_run_did(qwen, tmp_path):
+def test_a_merged_model_has_its_base_s_files_and_the_run_s_pictures_and_decoding(qwen_files, qwen, tmp_path, capsys):
     flags = "--task clock --method sft --n 1 --eval-n 1 --max-new-tokens 1 --retention-n 8 --retention-pixels 4096"
     run(tmp_path / "run", flags, "--max-pixels 12544 --model", qwen)
     export.main("merged", tmp_path / "run", tmp_path / "merged")
     pictures = transformers.AutoProcessor.from_pretrained(tmp_path / "merged").image_processor
     assert pictures(Image.new("RGB", (896, 896)))["image_grid_thw"].tolist() == [[1, 8, 8]]  # 112 by 112 pixels
+    assert "max_pixels=12544" in capsys.readouterr().out
+
+    assert read(tmp_path / "merged/tokenizer_config.json") == read(qwen_files / "tokenizer_config.json")
+    assert read(qwen / "config.json").items() <= read(tmp_path / "merged/config.json").items()
+    decoding = transformers.GenerationConfig.from_pretrained(tmp_path / "merged")
+    assert (decoding.repetition_penalty, decoding.temperature, decoding.top_k) == (1, 0.7, 0)
+
+
+def test_a_base_that_has_moved_is_named_anew(tmp_path, capsys):
+    run(tmp_path / "run", "--task clock --n 2 --method sft --model", shutil.copytree(MINI, tmp_path / "a"))
+    moved = str((tmp_path / "a").rename(tmp_path / "b"))
+    picture = next(tmp_path.glob("run/images/*/*"))
+    for use in (
+        partial(ask.main, tmp_path / "run", (picture,)),
+        partial(export.main, "merged", tmp_path / "run", tmp_path / "m"),
+    ):
+        with pytest.raises(UserError, match="has moved.*--model"):
+            use()
+        use(model=moved)
+    assert "\\boxed" in capsys.readouterr().out and (tmp_path / "m/model.safetensors").exists()
+
+
+def test_a_command_that_a_notebook_starts_can_plot():
+    done = command(["-c", "import analysis.figures"], MPLBACKEND="a_backend_that_is_not_installed")
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("model", ["mini", "smol"])
@@ -116,7 +149,6 @@ def test_the_wheel_has_one_private_folder_and_runs_anywhere(tmp_path):
 
 def test_pretraining_resumes_to_the_same_weights(tmp_path, monkeypatch):
     from mini import __main__ as pretraining
-    from settings import MINI
 
     monkeypatch.setattr(pretraining.blank, "create", lambda folder: shutil.copytree(MINI, folder))  # for speed
     monkeypatch.setattr(pretraining, "fingerprint", str)
