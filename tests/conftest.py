@@ -27,6 +27,18 @@ def pytest_collection_finish():
     gc.freeze()  # or every collection would walk through all that the libraries hold
 
 
+def pytest_unconfigure():
+    gc.unfreeze()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whatever needs SmolVLM's weights is slow, and downloads them."""
+    for item in items:
+        if "smol" in getattr(item, "fixturenames", ()) or "[smol" in item.name:
+            item.add_marker("slow")
+
+
 def argv(*parts):
     """Strings are split into words; paths, and the items of a list, stay whole."""
     split = (part.split() if isinstance(part, str) else part if isinstance(part, list) else [part] for part in parts)

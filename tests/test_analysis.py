@@ -171,6 +171,7 @@ def test_a_page_is_small_and_escapes_text(hostile):
     assert len(text) < 400_000 and "<script" not in text and "<img src=x" not in text and "&lt;script&gt;" in text
 
 
+@pytest.mark.slow
 def test_the_pages_in_a_browser(hostile, compared):
     chromium = shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("no Chromium is installed")
     with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:

@@ -26,6 +26,7 @@ def test_slots_and_steps_on_a_hand_worked_stage(tmp_path):
     assert 20 <= found["steps"] <= 24
 
 
+@pytest.mark.slow
 def test_the_memory_benchmark_prints_only_its_json(qwen_files):
     done = command("-m bench memory --json --size tiny --tokens 128 --sampled 2 --qwen", qwen_files)
     found = json.loads(done.stdout)

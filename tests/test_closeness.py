@@ -54,9 +54,9 @@ def test_a_run_records_what_its_method_has(runs, method, has):
     assert metrics["open"] is None and metrics["tasks"]["counting"]["kl"] >= 0  # the miniature has no English
 
 
-def test_the_yield_alone_has_the_closeness_of_its_rollouts(tmp_path, capsys):
+def test_the_yield_alone_has_the_closeness_of_its_rollouts(tmp_path):
     found = run(tmp_path, "--task clock --yield-only --n 5 --dtype float32")["closeness"]["clock"]
-    assert capsys.readouterr().out.count(f"target {found['target']:.1f}") == 1
+    assert f"target <b>{found['target']:.1f}" in (tmp_path / "report.html").read_text("utf-8")
     policy, totals = load("mini", trained=False, max_pixels=6144), []
     for row in read(tmp_path / "rollouts.jsonl"):
         [nats] = measure.surprises(policy, [records.from_row(row, tmp_path).prompt], [{"draft": row["draft"]}])
@@ -165,7 +165,7 @@ def test_the_comparison_has_the_same_questions_and_the_intervals(two, tmp_path):
 def test_a_run_of_few_steps_says_so_and_a_cpu_run_asks_for_no_report(tmp_path, capsys):
     run(tmp_path, "--task counting --method sft --n 14")
     said = capsys.readouterr().out
-    assert "only 1 step," in said and "Raise --epochs" in said and "To report a bug" not in said
+    assert "only 1 of" in said and "Raise --epochs" in said and "To report a bug" not in said
 
 
 def test_ask_drafts_and_revises(runs, tmp_path, capsys):

@@ -142,6 +142,7 @@ def test_two_seeds_that_disagree_give_a_possible_interval_and_ask_for_a_third(tm
     assert r"39.5 \[-100.0, 100.0\]" in markdown and "a third seed is needed" in markdown
 
 
+@pytest.mark.slow
 def test_the_latex_compiles_whatever_an_arm_is_called(tmp_path):
     name = r"--a_b 5% \input{x} $y$ #&~^ 猫"
     comparison.main([stored(tmp_path / "a", method=name), stored(tmp_path / "b")], out := tmp_path / "out", quick=True)

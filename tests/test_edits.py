@@ -22,6 +22,7 @@ def arms(folder):
     return list(csv.DictReader((folder / "results.csv").read_text("utf-8-sig").splitlines()))
 
 
+@pytest.mark.slow
 def test_other_code_gets_another_folder_and_another_arm(cli, checkout):
     cli(SFT, cwd=checkout)
     [first] = (checkout / "runs").iterdir()

@@ -20,6 +20,8 @@ from settings import MINI, SMOL, Settings, defaults_for
 from terminal import UserError
 from wording.chat import Conversation, Prompt
 
+pytestmark = pytest.mark.slow
+
 STAND_INS = ["qwen3_vl", "qwen3_5", "gemma3", "gemma4"]
 CAP = 128 * 128  # pixels
 A, B = examples()[2].images[0], examples()[0].images[0]

@@ -86,6 +86,7 @@ def test_the_anchor_runs_through(tmp_path, monkeypatch):
     assert read(tmp_path / "log.jsonl")[1]["anchor_kl"] > 0
 
 
+@pytest.mark.slow
 def test_the_card_s_benchmark_passes_and_can_fail(qwen_files, tmp_path, monkeypatch, capsys):
     model = standin(qwen_files, tmp_path / "model", "tiny")
     monkeypatch.setattr(card_benchmark, "Settings", partial(Settings, height=56))

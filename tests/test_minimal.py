@@ -96,6 +96,7 @@ for sft, capability in (False, (8, 6)), (True, (7, 5)):
 """
 
 
+@pytest.mark.slow
 def test_a_copy_runs_alone_in_nf4_on_a_pretend_gpu(qwen, tmp_path, monkeypatch):
     """In a process of its own, since importing the project changes how the libraries load a model."""
     for path in (ROOT / "minimal.py", ROOT / "tests" / "pretend_gpu.py"):

@@ -3,6 +3,7 @@
 import re
 
 import nbformat
+import pytest
 from conftest import ROOT
 from nbclient import NotebookClient
 
@@ -13,6 +14,7 @@ def printed(notebook):
     return "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", ()))
 
 
+@pytest.mark.slow
 def test_it_runs_from_top_to_bottom_with_its_exercises():
     notebook = nbformat.read(PATH, 4)
     (sizes,) = [cell for cell in notebook.cells if "SIZES =" in cell.source]

@@ -201,7 +201,7 @@ def test_an_adapter_survives_saving_and_unloading_and_a_foreign_one_is_refused(q
         assert torch.equal(other.hidden(PROMPTS[:1], [[1, 2]]), expected)
     path = shutil.copytree(tmp_path / "good", tmp_path / "bad") / "adapter_model.safetensors"
     safetensors.torch.save_file(
-        {k.replace("language_model.", ""): v for k, v in safetensors.torch.load_file(path).items()}, path
+        {k.replace("language_model.", "decoder."): v for k, v in safetensors.torch.load_file(path).items()}, path
     )
     with pytest.raises(UserError, match="does not fit"):
         load(qwen, adapter=tmp_path / "bad")
@@ -229,6 +229,7 @@ def test_batches_follow_the_free_memory(qwen):
 
 @pytest.mark.parametrize("tied", [True, False])
 @pytest.mark.usefixtures("brief_replies")
+@pytest.mark.slow
 def test_sft_in_nf4_lowers_the_loss_and_plain_peft_loads_the_adapter(qwen_files, tmp_path, tied):
     model = standin(
         qwen_files,

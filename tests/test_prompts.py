@@ -103,6 +103,7 @@ def drawn_coco(folder):
 
 
 @pytest.mark.parametrize("task", [*DRAWN, "coco"])
+@pytest.mark.slow
 def test_a_stand_in_runs_at_qwen_s_defaults(qwen, task, tmp_path, monkeypatch):
     """Random weights repair nothing, so each revision is replaced by a right one once it has been sampled."""
     data = []

@@ -74,6 +74,7 @@ def test_it_is_not_repeated_on_resume(signs):
 
 
 @pytest.mark.parametrize("method", ["redraft", "sft", "opsd", "grpo"])
+@pytest.mark.slow
 def test_it_changes_nothing_and_its_samples_are_used(tmp_path, monkeypatch, method):
     sampled, real = [], Refill.run
     monkeypatch.setattr(Refill, "run", lambda self: sampled.append(len(self.tokens)) or real(self))

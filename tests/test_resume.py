@@ -57,19 +57,24 @@ EVERY_STAGE = [
 ]
 
 
+SLOW_KILLS = [
+    ("--task counting --n 80 --sample-batch 8", EVERY_STAGE),
+    ("--task clock --n 8 --blends 3 --sample-batch 6", [("samples/*.json", 2), ("samples/*.json", 2)]),
+    *[
+        (f"--task counting --batch 4 --n 16 --method {name}", [(CHECKPOINT, 2)])
+        for name in ("sft", "rs", "opsd", "grpo")
+    ],
+]
+
+
 @pytest.mark.parametrize(
     "flags, kills",
     [
-        ("--task counting --n 80 --sample-batch 8", EVERY_STAGE),
-        ("--task clock --n 8 --blends 3 --sample-batch 6", [("samples/*.json", 2), ("samples/*.json", 2)]),
         (
             "--task counting clock --sequential --rounds 2 --batch 8 --eval-every 3",
             [(CHECKPOINT, 2), ("rollouts-*", 2), (CHECKPOINT, 4)],
         ),
-        *[
-            (f"--task counting --batch 4 --n 16 --method {method}", [(CHECKPOINT, 2)])
-            for method in ("sft", "rs", "opsd", "grpo")
-        ],
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW_KILLS),
     ],
 )
 def test_killed_again_and_again_a_run_ends_the_same(tmp_path, flags, kills):

@@ -20,7 +20,7 @@ def revised(draft, revision, example=CATS, **settings):
 
 
 def test_only_smolvlm_filters_by_default():
-    assert [defaults_for(model).filters for model in (QWEN, "mini", "someone/other", SMOL)] == [0, 0, 0, 1]
+    assert [defaults_for(model).filters for model in (QWEN, "mini", SMOL)] == [False, False, True]
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ def old(request, tmp_path):
     return tmp_path / f"format-{request.param}"
 
 
+@pytest.mark.slow
 def test_a_finished_run_of_each_format_is_read_compared_asked_exported_and_continued(old, tmp_path, capsys):
     finished = old / "redraft-finished"
     before = contents(old)
@@ -79,6 +80,7 @@ def test_a_later_format_is_refused(tmp_path):
         run(tmp_path, "--task clock")
 
 
+@pytest.mark.slow
 def test_a_hub_model_is_loaded_at_the_commit_that_the_run_recorded(cli, hub_cache, tmp_path):
     def publish(commit):
         repository = hub_cache / "models--someone--mini"

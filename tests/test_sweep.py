@@ -94,7 +94,8 @@ def test_a_mistake_is_refused_before_any_run(tmp_path, flags, cause):
 
 
 @pytest.mark.parametrize(
-    "flags, said", [("--vary sed=0,1", "--seed"), ("--sed 1 --vary lr=1,2", "--seed"), ("--vary lr=1e-3,fast", "fast")]
+    "flags, said",
+    [("--vary sed=0,1", "--sed"), ("--epoch 1 --vary lr=1,2", "--epochs"), ("--vary lr=1e-3,fast", "fast")],
 )
 def test_a_flag_that_cannot_be_read_is_refused_before_any_run(tmp_path, capsys, flags, said):
     with pytest.raises(SystemExit):
@@ -110,6 +111,7 @@ def test_the_study_has_its_curves_first_and_every_arm_once():
     }
 
 
+@pytest.mark.slow
 def test_a_sweep_is_killed_resumed_and_extended_past_runs_that_fail(tmp_path, capsys):
     out = tmp_path / "sweep"
     flags = argv(TINY, "--task clock --out", out, "--vary")

@@ -24,6 +24,7 @@ from settings import MINI
 from terminal import UserError
 
 
+@pytest.mark.slow
 def test_exported_targets_load_and_train_in_trl_on_two_processes(runs, tmp_path):
     export.main("targets", runs / "redraft", tmp_path / "targets")
     table, rows = datasets.load_dataset(str(tmp_path / "targets"), split="train"), read(runs / "redraft/targets.jsonl")
@@ -114,7 +115,7 @@ def test_the_manual_s_script_answers_as_ask_does(cli, request, tmp_path, capsys,
         )
         records.write_json(out / "metrics.json", {})
         (out / "responses.jsonl").write_bytes(
-            records.as_lines([{"task": "custom", "question": "What is this?", "images": [""]}])
+            records.as_lines([{"task": "custom", "question": "What is this?", "answer": "a", "images": [""]}])
         )
 
     examples()[2].images[0].save(picture := tmp_path / "picture.png")
@@ -126,6 +127,7 @@ def test_the_manual_s_script_answers_as_ask_does(cli, request, tmp_path, capsys,
     assert (answer := capsys.readouterr().out.strip()) and said.strip().endswith(answer)
 
 
+@pytest.mark.slow
 def test_the_wheel_has_one_private_folder_and_runs_anywhere(tmp_path):
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info")
@@ -147,6 +149,7 @@ def test_the_wheel_has_one_private_folder_and_runs_anywhere(tmp_path):
     assert read(tmp_path / "run/metrics.json")["yield"]["clock"]["repaired"] and (tmp_path / "page/index.html").exists()
 
 
+@pytest.mark.slow
 def test_pretraining_resumes_to_the_same_weights(tmp_path, monkeypatch):
     from mini import __main__ as pretraining
 

@@ -26,6 +26,7 @@ def main_job(tmp_path_factory):
     return out, command("train.py", MAIN_JOB, "--out", out)
 
 
+@pytest.mark.slow
 def test_the_main_job_learns(main_job):
     tmp_path, done = main_job
     assert done.returncode == 0
@@ -44,6 +45,7 @@ def test_the_main_job_learns(main_job):
     assert not (tmp_path / "work").exists()
 
 
+@pytest.mark.slow
 def test_redraft_forgets_less_than_sft(main_job, tmp_path):
     ours = read(main_job[0] / "metrics.json")["prior"]
     theirs = run(tmp_path, MAIN_JOB, "--method sft")["prior"]
@@ -51,6 +53,7 @@ def test_redraft_forgets_less_than_sft(main_job, tmp_path):
 
 
 @pytest.mark.parametrize("method, n", [("opsd", 320), ("grpo", 480)])
+@pytest.mark.slow
 def test_an_on_policy_method_raises_accuracy_at_its_defaults(tmp_path, method, n):
     metrics = run(tmp_path, f"--task counting --method {method} --n {n} --eval-n 60")
     assert metrics["tasks"]["counting"]["gain_ci"][0] > 0 and not metrics["collapse"]
@@ -194,6 +197,7 @@ def test_a_run_without_targets_says_why_and_keeps_its_rollouts(tmp_path):
     assert len(read(tmp_path / "rollouts.jsonl")) == 32
 
 
+@pytest.mark.slow
 def test_the_cache_is_keyed_by_content(tmp_path, monkeypatch):
     calls, real = [], policy.Policy._generate
     monkeypatch.setattr(
@@ -241,6 +245,7 @@ def test_a_changed_setting_starts_a_new_folder(tmp_path, monkeypatch):
     assert a == b != c
 
 
+@pytest.mark.slow
 def test_tensorboard(tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 

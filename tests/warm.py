@@ -3,12 +3,14 @@
 Each line of its input is a job, and each line of its output is that job's exit code.
 """
 
+import atexit
 import gc
 import importlib
 import json
 import os
 import runpy
 import sys
+import traceback
 from pathlib import Path
 
 os.environ["USE_HUB_KERNELS"] = "0"
@@ -46,8 +48,24 @@ def become(words, cwd, log, env, die_at):
     sys.exit()
 
 
+def exit_code(command):
+    """As Python would end, but without taking the libraries apart, which is slow."""
+    try:
+        command()
+    except SystemExit as stop:
+        code = stop.code or 0
+    except BaseException:
+        code = traceback.format_exc()
+    if isinstance(code, str):
+        print(code, file=sys.stderr)
+    atexit._run_exitfuncs()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    return 1 if isinstance(code, str) else code
+
+
 gc.freeze()  # or each fork would walk through all that as it ends
 for line in sys.stdin:
     if not (child := os.fork()):
-        become(*json.loads(line))
+        os._exit(exit_code(lambda: become(*json.loads(line))))
     print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
