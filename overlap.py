@@ -101,4 +101,5 @@ def refuse_to_lose_a_class(before: Iterable[object], after: Iterable[object], wh
         return {item.answer for item in items if isinstance(item, Example) and classes_of(item.question)}
 
     if lost := classes(before) - classes(after):
-        raise UserError(f"the class {min(lost)} would be lost, since {why}. Give it other pictures, or remove it.")
+        remedy = "Give it other pictures, or remove it. If an id ties its rows together, --columns group= parts them."
+        raise UserError(f"the class {min(lost)} would be lost, since {why}. {remedy}")

@@ -87,11 +87,12 @@ def _deep_values(image: Image.Image) -> np.ndarray | None:
 
 
 def span_of(image: Image.Image) -> Levels | None:
-    """The least and the greatest value of a picture that has more than 8 bits."""
+    """The least and the greatest value of a picture that has more than 8 bits, but for a sensor's few stuck pixels."""
     if (values := _deep_values(image)) is None:
         return None
     finite = values[np.isfinite(values)]
-    return (float(finite.min()), float(finite.max())) if finite.size else (0, 0)
+    ends = [finite.size // 1000, -1 - finite.size // 1000]
+    return tuple(np.partition(finite, ends)[ends].tolist()) if finite.size else (0, 0)
 
 
 def levels_for(low: float, high: float) -> Levels:

@@ -2,10 +2,12 @@
 
 A file is a row of statements. A *definition* is a function, a class, a constant, an import, or a row of METHODS or
 TASKS. It counts if a statement that counts mentions its name. Any other statement is an *effect*, and always counts.
-Going by names errs only on the safe side.
+So does a user's definition that calls something as it is read, such as `old = patch()`, unless that is known to be
+harmless. Going by names errs on the safe side.
 """
 
 import ast
+import math
 import sys
 import sysconfig
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -30,6 +32,9 @@ _CORE |= keys.ours("settings model_files records keys engine/* runner/* synth/* 
 _OURS = _CORE | _ONLOOKERS | keys.ours(" ".join(f"{folder}/*" for folder in OPTIONAL))
 _TABLES = ("METHODS", "TASKS")
 _HANDING_OVER = ("train.main()", "guarded(train.main)")  # a script that does no more than this is as good as train.py
+_HARMLESS = {*dir(math), *dir(str), *"int float tuple list set frozenset dict range len min max sum sorted".split()}
+_HARMLESS |= {*"str round zip enumerate Path compile partial cache lru_cache dataclass no_grad tensor".split()}
+_HARMLESS |= {"Method", "Task", "_replace"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +46,14 @@ class Statement:
     borrowed: Collection[str] = ()  # that it mentions, perhaps of other files
     modules: Collection[str] = ()  # that it imports
     is_import: bool = False
-    runs_code: bool = False  # it is a definition that calls something, or has a decorator
+    is_effect: bool = False
 
 
 def keys_of(s: Settings, method: Any) -> dict[str, str]:
     """A key for each part of a run's code: what all methods share, its method, the user's, and optional folders."""
     theirs = users_files(s, method)
     known = [statement for path in sorted(_CORE) + theirs for statement in _statements(path)]
-    effects = _effects(known)
+    effects = [statement for statement in known if statement.is_effect]
     tasks = [*s.task, *["custom", "clock", "counting", "jigsaw"] * bool(s.paths("retention"))]  # whose verifiers judge
 
     of_tasks = _behind(_task_functions(s), [f"TASKS[{task}]" for task in tasks], known)
@@ -104,18 +109,6 @@ def _reached(start: Sequence[Statement], known: Sequence[Statement]) -> dict[Sta
     return dict.fromkeys(statement for statement in known if statement in found)
 
 
-def _effects(known: Sequence[Statement]) -> list[Statement]:
-    """A user's `old = patch()` or `@register` is there for its effect too, if nothing mentions its name."""
-    theirs = [statement for statement in known if statement.path not in _CORE]
-    mentioned = {name for statement in theirs for name in (*statement.names, *statement.borrowed)}
-
-    def is_effect(statement: Statement) -> bool:
-        is_unused = statement.runs_code and statement.path not in _CORE and mentioned.isdisjoint(statement.defines)
-        return is_unused or not statement.defines
-
-    return list(filter(is_effect, known))
-
-
 def _behind(functions: Iterable[Any], rows: Collection[str], known: Sequence[Statement]) -> list[Statement]:
     """The statements that define these rows, and these functions: a row may also be added in a loop."""
     places = {(Path(code.co_filename).resolve(), code.co_qualname.split(".")[0]) for code in _codes_of(functions)}
@@ -161,10 +154,9 @@ def _statements_in(tree: ast.Module, path: Path) -> list[Statement]:
         names = {part.id for part in parts if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Load)} | rows
         borrowed = {name for part in parts if (name := _borrowed(part))} | (names if has_star else rows)
         is_import = isinstance(node, ast.Import | ast.ImportFrom)
-        calls = isinstance(node, ast.Assign | ast.AnnAssign) and any(isinstance(part, ast.Call) for part in parts)
-        runs_code = calls or bool(getattr(node, "decorator_list", ()))
+        is_effect = not defines or (path not in _OURS and not rows & {*defines} and not _HARMLESS >= _called(node))
         modules = list(_imported(node))
-        found.append(Statement(path, keys.meaning(node), defines, names, borrowed, modules, is_import, runs_code))
+        found.append(Statement(path, keys.meaning(node), defines, names, borrowed, modules, is_import, is_effect))
     return found
 
 
@@ -185,12 +177,20 @@ def _definitions(node: ast.stmt) -> Iterator[tuple[ast.AST, list[str]]]:
             yield from ((row, [f"{table}[{getattr(name, 'value', '')}]"]) for name, row in zip(names, rows))
         case ast.Assign([target]) if row := _row(target):
             yield node, [row]
-        case ast.Assign([target]) | ast.AnnAssign(target) | ast.AugAssign(target):
+        case ast.Assign([target]) | ast.AnnAssign(target):
             parts = target.elts if isinstance(target, ast.Tuple) else [target]
             defined = [part.id for part in parts if isinstance(part, ast.Name)]
             yield node, defined if len(defined) == len(parts) else []
         case _:
             yield node, []
+
+
+def _called(node: ast.AST) -> set[str]:
+    """What a definition calls as it is read: its decorators, or whatever its value calls."""
+    parts = getattr(node, "decorator_list", None)
+    if parts is None:
+        parts = [part for part in ast.walk(node) if isinstance(part, ast.Call)]
+    return {ast.unparse(getattr(part, "func", part)).rpartition(".")[2] for part in parts}
 
 
 def _row(node: ast.AST) -> str | None:

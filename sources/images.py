@@ -20,7 +20,7 @@ from keys import digest, sha256
 from terminal import UserError
 
 NOT_PHOTOS = ".txt .log .json .jsonl .csv .tsv .md .xml .xmp .aae .db .ini .mov .mp4 .html .npy .safetensors".split()
-NOT_PHOTOS += ".xlsx .parquet .jinja .model".split()
+NOT_PHOTOS += ".xlsx .parquet .jinja .model .pdf .docx .zip .py .ipynb".split()
 _HUGE = 16_000_000  # pixels
 _ONE_HUGE_IMAGE = threading.Lock()  # each may take a gigabyte
 

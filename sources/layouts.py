@@ -82,7 +82,7 @@ def plain_rows(source: Path, tables: Iterable[tuple[Path, Rows]], task: str, s: 
         guesses = pictures.guesses()
         for _, row in own if guesses else ():
             row["images"] = [guesses.get(image, image) for image in row.get("images", ())]
-        for file in [file for file in pictures.found if file not in guesses][:1]:
+        for file in [file for file in pictures.found if file.absolute() not in guesses][:1]:
             say(f"{path}: each image is found by the end of its path. {pictures.found[file]} is {file}.")
         plain += own
     _keep_together(source, [row for _, row in plain if "skip" not in row], names)
@@ -104,13 +104,14 @@ def _keep_together(source: Path, rows: Sequence[Row], names: columns.Names) -> N
     """Rows that share the id of a thing, such as a patient, get it as their origin. Of several ids, the widest."""
 
     def is_of_things(column: str) -> bool:
-        """Its values repeat, and are neither a few kinds nor the answers' numbers."""
+        """Its values repeat, but are not a few kinds, nor the answers' numbers, nor all over a table's own split."""
         groups = map_reduce((row for row in rows if column in row.get("ids", ())), lambda row: row["ids"][column])
         answers = {spelling(row.get("answer")) for row in rows}
         pairs = {(key, spelling(row.get("answer"))) for key, group in groups.items() for row in group}
-        on_one_side = any(len({row.get("split") for row in group}) == 1 for group in groups.values())
+        torn = sum(len(group) for group in groups.values() if len({row.get("split") for row in group}) > 1)
         repeats = 1 < max(map(len, groups.values()), default=0) <= len(rows) / 4
-        return repeats and on_one_side and not len(pairs) == len(groups) == len(answers)
+        numbers_the_answers = len(groups) <= len(answers) and len(pairs) < 1.5 * len(groups)
+        return repeats and not numbers_the_answers and torn < 0.75 * len(rows)
 
     found = Counter(column for column, _ in {pair for row in rows for pair in row.get("ids", {}).items()})
     fitting = [column for column in sorted(found) if is_of_things(column)]

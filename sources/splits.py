@@ -61,12 +61,14 @@ def split(examples: Sequence[Example], n: int, eval_n: int, met: Set[str] = set(
 
     train: list[Example] = []
     test: list[Example] = []
-    groups_of = Counter(group[0].answer for group in groups)
+    by_class = map_reduce(groups, lambda group: group[0].answer)
+    for name, own in by_class.items() if room else ():
+        if own[1:]:  # its smallest group is held out, whatever its size
+            room[name] = max(room[name], min(map(len, own)))
     for group in groups:
         if room:
             name = group[0].answer
-            is_its_first = groups_of.pop(name, 0) > 1  # which is held out whatever its size
-            fits = is_its_first or len(group) <= room[name]
+            fits = len(group) <= room[name]
             room[name] -= fits * len(group)
         else:
             fits = len(test) + len(group) <= wanted

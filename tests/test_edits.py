@@ -143,6 +143,9 @@ def test_an_edit_outdates_only_the_runs_that_it_reaches(cli, checkout):
         ("train.py", "(example, example.reference)", "(example, example.reference.strip())", "sft polite table"),
         ("mine.py", "# More", "redraft.fault = lambda *_: None", EVERY),
         ("mine.py", "# More", "_ = setattr(redraft, 'fault', None)", EVERY),
+        ("mine.py", "# More", "old = vars(redraft).update(fault=None)\ndef other():\n    return old", EVERY),
+        ("mine.py", "# More", "from train import METHODS\nMETHODS |= {'sft': METHODS['answers']}", EVERY),
+        ("mine.py", "# More", "import re\nWORD = re.compile('a b'.split()[0])", ""),
         ("sources/coco.py", "import os", "import os\nWORDING = 1", "table"),
     ]:
         text = (checkout / file).read_text("utf-8")

@@ -131,6 +131,27 @@ def test_rows_that_share_an_id_stay_on_one_side(tmp_path, capsys, columns, colum
     assert (f"the same {column} stay" in capsys.readouterr().out) == (column is not None)
 
 
+def test_the_smallest_clip_is_held_out_where_none_fits(tmp_path):
+    clips = {f"{name}/{name}{size}": size for name in ("cat", "dog") for size in (40, 3, 4)}
+    assert answers(sides(class_folders(tmp_path, clips), eval_n=2)[1]) == {"cat": 3, "dog": 3}
+
+
+def test_an_id_that_runs_through_a_table_s_own_split_is_no_thing_s(tmp_path):
+    rows = [
+        {"image": i, "label": "ab"[i % 2], "user_id": i % 7, "split": "test" if i > 35 else "train"} for i in range(42)
+    ]
+    assert [len(side) for side in sides(table(tmp_path / "t.csv", rows))] == [36, 6]
+
+
+def test_notes_beside_the_classes_and_a_word_after_a_split_s_name_change_nothing(tmp_path):
+    source = class_folders(tmp_path, {f"{side}/{name}": 2 for side in ("train_v2", "val", "test") for name in "ab"})
+    book = openpyxl.Workbook()
+    for row in (["date", "note"], ["Monday", "rain"]):
+        book.active.append(row)
+    book.save(source / "notes.xlsx")
+    assert [{e.paths[0].parts[-3] for e in side} for side in sides(source)] == [{"train_v2"}, {"test"}]
+
+
 def test_one_more_picture_moves_at_most_one_held_out_row(tmp_path):
     rows = [{"image": i, "question": "Which?", "answer": i} for i in range(201)]
     before, after = (
@@ -170,7 +191,7 @@ def test_the_shared_cases(own, capsys):
 
 
 def test_a_spreadsheet_is_read_as_it_is_shown(tmp_path):
-    table(tmp_path / "t.csv", [{"image": i} for i in range(3)]).unlink()
+    table(tmp_path / "t.csv", [{"image": i} for i in range(4)]).unlink()
     book = openpyxl.Workbook()
     book.active.append(["Read me first"])
     sheet = book.create_sheet()
@@ -178,9 +199,11 @@ def test_a_spreadsheet_is_read_as_it_is_shown(tmp_path):
         sheet.append(row)
     for i, answer in enumerate((3.0, 0.1 + 0.2, datetime.time(8, 30))):
         sheet.append([f"{i}.png", "Which?", answer])
+    sheet.append(["3.png", "Which?", 0.25])
+    sheet["C7"].number_format = "0%"
     book.save(tmp_path / "labels.xlsx")
     (tmp_path / "~$labels.xlsx").write_text("Excel's lock")
-    assert [example.answer for example in found(tmp_path)] == ["3", "0.3", "08:30"]
+    assert [example.answer for example in found(tmp_path)] == ["3", "0.3", "08:30", "25%"]
 
 
 def test_what_we_wrote_into_a_folder_never_replaces_its_labels(tmp_path):
@@ -219,7 +242,7 @@ def test_a_reply_that_points_at_a_place_is_no_answer(tmp_path):
 def test_all_16_bit_pictures_of_a_source_get_one_scale_and_ask_uses_it_too(tmp_path, monkeypatch):
     for i, brightest in enumerate((1000, 4000, 4001, 1001)):
         pixels = np.random.default_rng(i).integers(0, brightest, (32, 32)).astype("uint16")
-        pixels[0, 0] = 900
+        pixels[0, :2] = 900, 65535  # the second is stuck
         (folder := tmp_path / "scans" / "ab"[i % 2]).mkdir(parents=True, exist_ok=True)
         Image.fromarray(pixels).save(folder / f"{i}.png")
     examples = sum(sides(tmp_path / "scans"), [])
