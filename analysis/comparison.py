@@ -10,6 +10,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from matplotlib.figure import Figure
+from more_itertools import map_reduce
 
 import records
 from analysis import figures, report, results, tables, tradeoff
@@ -121,8 +122,10 @@ def _table(arms: Sequence[Arm], key: str, cells: Callable[[list[Row]], Cells]) -
 
 def _warnings(arms: Sequence[Arm]) -> Iterator[str]:
     yield from mismatches(arms)
+    remarked = [(remark, arm.title) for arm in arms for remark in records.remarks(arm.config, arm.first)]
+    for remark, titles in map_reduce(remarked, itemgetter(0), itemgetter(1)).items():
+        yield f"{', '.join(titles)}: {remark}"
     for arm in arms:
-        yield from (f"{arm.title}: {remark}" for remark in records.remarks(arm.config, arm.first))
         for key in ("collapse", "half_trained"):
             if sentences := [metrics[key] for metrics in arm.metrics if metrics.get(key)]:
                 seeds = f", {len(sentences)} of {len(arm.metrics)} seeds" * (len(arm.metrics) > 1)

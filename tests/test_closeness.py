@@ -165,7 +165,7 @@ def test_the_comparison_has_the_same_questions_and_the_intervals(two, tmp_path):
 def test_a_run_of_few_steps_says_so_and_a_cpu_run_asks_for_no_report(tmp_path, capsys):
     run(tmp_path, "--task counting --method sft --n 14")
     said = capsys.readouterr().out
-    assert "only 1 of" in said and "Raise --epochs" in said and "To report a bug" not in said
+    assert "only 1 step," in said and "Raise --epochs" in said and "To report a bug" not in said
 
 
 def test_ask_drafts_and_revises(runs, tmp_path, capsys):

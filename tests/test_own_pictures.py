@@ -305,4 +305,4 @@ def test_a_small_source_gets_enough_passes_unless_they_are_given(tmp_path, capsy
     assert "this run makes 24 passes" in capsys.readouterr().out.partition("Rehearsing")[0]
 
     assert run(tmp_path / "given", *flags, "--epochs 1")["steps"] == 2
-    assert "took only 2 of" in (tmp_path / "given/report.html").read_text("utf-8")
+    assert "took only 2 steps" in (tmp_path / "given/report.html").read_text("utf-8")
