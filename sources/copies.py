@@ -39,6 +39,10 @@ def _likest(ours: Sequence[Picture], everything: Sequence[Picture], many: int) -
     def finer(picture: Picture) -> np.ndarray:  # pages of one form have the same thumbnail
         return np.array([in_grey(path, (128, 128)) for path in picture], np.int16)
 
+    @cache
+    def pixels(picture: Picture) -> list[str]:
+        return [look_at(path).digest for path in picture]
+
     b = thumbnails(everything)
     squares = (b**2).sum(1)
     for group in chunked(ours, 256):
@@ -50,9 +54,5 @@ def _likest(ours: Sequence[Picture], everything: Sequence[Picture], many: int) -
                 gaps = {other: np.abs(finer(picture) - finer(other)).max() for other in near}
                 near.sort(key=gaps.__getitem__)
                 if gaps[near[many - 1]] <= 1.5 * gaps[near[0]] + 1:
-                    near = [other for other in near if _pixels(other) == _pixels(picture)]
+                    near = [other for other in near if pixels(other) == pixels(picture)]
             yield near[:many]
-
-
-def _pixels(picture: Picture) -> list[str]:
-    return [look_at(path).digest for path in picture]
