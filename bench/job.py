@@ -12,7 +12,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import peft
 import torch
 import transformers
 from more_itertools import chunked
@@ -54,6 +53,7 @@ class Plain:
         base = transformers.AutoModelForImageTextToText.from_pretrained(
             SMOL, dtype=hardware.dtype, device_map=hardware.device
         )
+        peft = need("peft", "peft")  # only now that engine/loading.py has kept it from fetching kernels
         lora = peft.LoraConfig(r=S.rank, lora_alpha=2 * S.rank, target_modules=r".*text_model.*_proj")
         self.model = peft.get_peft_model(base, lora).eval()
 

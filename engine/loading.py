@@ -212,6 +212,11 @@ def towers(model: Any) -> list[str]:
     return [name for name, module in model.named_modules() if module in parts]
 
 
+def adapts_a_tower(model: Any) -> bool:
+    adapted = peft.tuners.tuners_utils.BaseTunerLayer, peft.utils.AuxiliaryTrainingWrapper
+    return any(isinstance(layer, adapted) for name in towers(model) for layer in model.get_submodule(name).modules())
+
+
 def _lora_targets(model: Any, with_vision: bool) -> str:
     """A pattern for the linear layers within the language model's layers, and perhaps for those that see."""
     language = next(name for name, module in model.named_modules() if module is model.get_decoder())

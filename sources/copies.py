@@ -55,4 +55,5 @@ def _likest(ours: Sequence[Picture], everything: Sequence[Picture], many: int) -
                 near.sort(key=gaps.__getitem__)
                 if gaps[near[many - 1]] <= 1.5 * gaps[near[0]] + 1:
                     near = [other for other in near if pixels(other) == pixels(picture)]
+                near = [other for other in near[:many] if gaps[other] <= np.ptp(finer(picture)) / 4]  # or it is no copy
             yield near[:many]

@@ -4,7 +4,7 @@ import ast
 import shutil
 
 import pytest
-from conftest import ROOT, SMALL, TINY, adapter, read
+from conftest import ROOT, SMALL, TINY, adapter, command, read
 
 from settings import OPTIONAL
 
@@ -86,3 +86,9 @@ def test_a_flag_that_needs_a_missing_folder_says_so(cli, core):
     for flags, folder in {"--data t.csv": "sources", "--retention paper": "sources", "--no-boxes": "checks"}.items():
         said = cli("train.py", TINY, "--task clock", flags, cwd=core, fails=True)
         assert f"{flags.split()[0]} needs the project's folder {folder}/" in said
+
+
+@pytest.mark.slow
+def test_no_library_is_loaded_before_it_is_kept_from_fetching_kernels():
+    done = command(["-c", "import sys, train; assert sys.modules['kernels'] is None"])
+    assert done.returncode == 0, done.stderr
