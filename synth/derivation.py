@@ -15,7 +15,7 @@ from PIL import Image
 from synth import QUADRANTS
 
 Seam = tuple[int, int]
-TOP, BOTTOM, LEFT, RIGHT = SEAMS = (0, 1), (2, 3), (0, 2), (1, 3)
+TOP, BOTTOM, LEFT, RIGHT = (0, 1), (2, 3), (0, 2), (1, 3)
 
 # For each place: the seam that its step follows, which border of its tile that is, and the quadrant beyond it.
 _STEPS = ((TOP, "right", 1), (RIGHT, "bottom", 3), (LEFT, "top", 0), (BOTTOM, "left", 2))  # once round the picture

@@ -35,7 +35,7 @@ def pytest_unconfigure():
 def pytest_collection_modifyitems(items):
     """Whatever needs SmolVLM's weights is slow, and downloads them."""
     for item in items:
-        if "smol" in getattr(item, "fixturenames", ()) or "[smol" in item.name:
+        if "smol" in getattr(item, "fixturenames", ()) or item.name.endswith("[smol]"):
             item.add_marker("slow")
 
 

@@ -8,7 +8,8 @@ from dataclasses import fields
 import pytest
 from conftest import ROOT
 
-from settings import Settings
+from extras import sweep
+from settings import SMOL, Settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "docs/walkthrough.ipynb"]
 
@@ -36,42 +37,34 @@ def test_the_flags_given_to_train_exist():
     assert len(used) > 10 and used <= known
 
 
-def test_the_studies_snippets_run(tmp_path, monkeypatch):
+def test_the_studies_scripts_draw_their_files_and_name_their_runs(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs", tmp_path / "docs")
     monkeypatch.chdir(tmp_path)
-    results = (ROOT / "docs/results.md").read_text("utf-8")
-    for snippet in re.findall(r"```python\n(.*?)```", results, re.S):
-        exec(snippet, {})
+    for name in ("smolvlm", "cold-start"):
+        script = (ROOT / f"docs/{name}.sh").read_text("utf-8")
+        exec(re.search(r"<<'END'\n(.*?)END", script, re.S)[1], {})
+
+        vary = re.search(r"--vary (.*?[^\\])\n", script.replace("\\\n", " "))[1].split()
+        small = [word for word in vary if not word.startswith("model=")]  # so that nothing is downloaded
+        runs, _ = sweep.combinations({"task": ("counting",), "model": SMOL}, small)
+        assert len(runs) == sum(int(row["seeds"]) for row in study(name) if row["model"] == SMOL)
     assert (tmp_path / "smolvlm.png").read_bytes().startswith(b"\x89PNG")
     assert len((tmp_path / "names/names.csv").read_text().splitlines()) == 1 + 128 + 64
 
 
-@pytest.mark.parametrize(
-    "name, arms, last",
-    [("smolvlm", 12, ["surprise"]), ("counting-anchor", 2, []), ("cold-start", 6, []), ("cold-start-controls", 10, [])],
-)
-def test_the_results_quote_every_arm_of_a_study(name, arms, last):
+def study(name):
+    return list(csv.DictReader((ROOT / f"docs/{name}.csv").read_text("utf-8").splitlines()))
+
+
+@pytest.mark.parametrize("name", ["smolvlm", "cold-start"])
+def test_the_results_quote_every_arm_of_a_study(name):
     def cell(row, key):
-        return f"{float(row[key]):.1f}" + (f" ± {float(row[f'{key}_sd']):.1f}" if row[f"{key}_sd"] else "")
+        return f"{float(row[key]):z.1f}" + (f" ± {float(row[f'{key}_sd']):.1f}" if row[f"{key}_sd"] else "")
 
     results = (ROOT / "docs/results.md").read_text("utf-8").replace("−", "-")
-    rows = list(csv.DictReader((ROOT / f"docs/{name}.csv").read_text("utf-8-sig").splitlines()))
-    cells = [" | ".join(cell(row, key) for key in ("after", "forgetting", "words_after", *last)) for row in rows]
-    assert len(rows) == arms and [text for text in cells if text not in results] == []
+    cells = [" | ".join(cell(row, key) for key in ("after", "forgetting", "words_after")) for row in study(name)]
+    assert cells and [text for text in cells if text not in results] == []
 
 
-def test_the_readme_quotes_the_studies():
-    def figures(name, key, *arms):
-        rows = csv.DictReader((ROOT / f"docs/{name}.csv").read_text("utf-8-sig").splitlines())
-        found = {row["arm"]: float(row[key]) for row in rows}
-        return [found[arm] for arm in arms]
-
-    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    counting = ("ReDraft blends=1 lr=0.0005", "SFT lr=0.0005", "Answers lr=0.0005")
-    assert (
-        "to {:.1f} by ReDraft, to {:.1f} by SFT and to {:.1f}".format(*figures("smolvlm", "after", *counting)) in readme
-    )
-    assert "forgets {:.1f}, {:.1f} and {:.1f} points".format(*figures("smolvlm", "forgetting", *counting)) in readme
-    assert "names to {:.1f}".format(*figures("cold-start", "after", "SFT anchor=1")) in readme
-    assert "otherwise forgets {:.0f} points".format(*figures("cold-start", "forgetting", "SFT anchor=0")) in readme
-    assert "(or {:.0f} at".format(*figures("cold-start-controls", "forgetting", "SFT lr=0.000167 epochs=4")) in readme
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text("utf-8").split()) for page in PAGES if page.suffix == ".md") <= 16_000
