@@ -90,9 +90,14 @@ def test_the_anchor_runs_through(tmp_path, monkeypatch):
 def test_the_card_s_benchmark_passes_and_can_fail(qwen_files, tmp_path, monkeypatch, capsys):
     model = standin(qwen_files, tmp_path / "model", "tiny")
     monkeypatch.setattr(card_benchmark, "Settings", partial(Settings, height=56))
+    padded, real = [], Refill.burst
+    monkeypatch.setattr(
+        Refill, "burst", lambda self, size: padded.append(not self.batch.mask.all()) or real(self, size)
+    )
     with pretend_gpu(AMPERE, 2**33):
         found = card_benchmark.measure(model, tmp_path, prompts=2, tokens=4, rows=2)
         assert capsys.readouterr().err.count("stay in host memory") == 1
+        assert sum(padded) >= 2 * 3  # the drafts, the revisions and the greedy check, on both cards
         assert found["as a 6 GB card"]["peak GiB"]["train"] > found["as it is"]["peak GiB"]["load"] > 0
         assert found["against plain transformers"]["scores differ by, nats"] < 0.05
 
