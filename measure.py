@@ -159,8 +159,10 @@ def by_class(before: Snapshot, after: Snapshot, tests: Mapping[str, Sequence[Exa
 
 def by_prompt(before: Snapshot, after: Snapshot, questions: Sequence[Question]) -> Figures:
     """Eq. 1 for each prompt, so that two runs can be compared prompt by prompt."""
-    gains = {task: pooled(after["tasks"][task]) - pooled(before["tasks"][task]) for task in before["tasks"]}
-    return {"gain": gains, "forgetting": strata(questions, before["answers"]) - strata(questions, after["answers"])}
+    old, new = before["tasks"], after["tasks"]
+    gains = {task: pooled(new[task]) - pooled(old[task]) for task in old}
+    forgetting = strata(questions, before["answers"]) - strata(questions, after["answers"])
+    return {"gain": gains, "forgetting": forgetting}
 
 
 def _mean(name: str, values: Sequence[float] | None) -> Figures:

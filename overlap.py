@@ -38,11 +38,15 @@ def marks(examples: Sequence[Example]) -> list[set[str]]:
     A picture that most examples show beside one of their own, such as a legend, is no mark.
     """
     shown = [{digest(*picture) for picture in pictures(example)} for example in examples]
-    common = {mark for mark, count in Counter(flatten(shown)).items() if count > max(2, len(examples) / 2)}
+    times_shown = Counter(flatten(shown))
+    half = max(2, len(examples) / 2)
+    common = {mark for mark, times in times_shown.items() if times > half}
+
     found = []
     for example, own in zip(examples, shown):
+        telling = (own - common) or own
         time = example.answer if example.task == "clock" and example.is_drawn else ""
-        found.append(((own - common or own) | {example.origin, time}) - {""})
+        found.append((telling | {example.origin, time}) - {""})
     return found
 
 

@@ -11,6 +11,8 @@ signs are blunt on purpose: they miss some faults, and the telltale words are En
 import re
 from collections.abc import Sequence
 
+from more_itertools import sliding_window
+
 from verifiers import BOX, last_box
 
 FILTERED = ("several boxes", "bare answer", "echoes the request", "telltale word")  # what --filters drops
@@ -87,8 +89,7 @@ def _words(text: str) -> list[str]:
 
 def _runs(text: str, length: int) -> set[tuple[str, ...]]:
     """Every stretch of so many words in a row."""
-    words = _words(text)
-    return {tuple(words[start : start + length]) for start in range(len(words) - length + 1)}
+    return set(sliding_window(_words(text), length))
 
 
 def _reasoning(response: str) -> list[str]:

@@ -26,15 +26,21 @@ def open_image(
         image = source if isinstance(source, Image.Image) else decode(source)
     image = _eight_bit(image, levels)
     if image.has_transparency_data:
-        on_white, on_black = (_over(image, ground) for ground in ("white", "black"))
-        is_hidden = np.asarray(on_white).min() > 200 and on_black.getbbox()
-        image = on_black if is_hidden else on_white
+        image = _opaque(image)
     if image.mode != "RGB":
         image = image.convert("RGB")
     scale = math.sqrt(max_pixels / (image.width * image.height))
     if scale < 1:
         image = image.resize((max(1, int(image.width * scale)), max(1, int(image.height * scale))), reducing_gap=3)
     return image
+
+
+def _opaque(image: Image.Image) -> Image.Image:
+    on_white = _over(image, "white")
+    if np.asarray(on_white).min() <= 200:  # something shows
+        return on_white
+    on_black = _over(image, "black")
+    return on_black if on_black.getbbox() else on_white
 
 
 def _over(image: Image.Image, ground: str) -> Image.Image:

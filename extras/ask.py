@@ -238,7 +238,11 @@ def answer_given(example: Example, reply: str) -> str | None:
     choices = templates.classes_of(example.question) or [letter.upper() for letter in options_of(example.question)]
     named = choices or sorted(answer for answer in example.rivals if answer.lower() in reply.lower())
     right = [answer for answer in named if replace(example, answer=answer).accepts(reply)]
-    return right[0] if right else None if choices else TASKS[example.task].read(last_box(example.boxed(reply)) or "")
+    if right:
+        return right[0]
+    if choices:
+        return None
+    return TASKS[example.task].read(last_box(example.boxed(reply)) or "")
 
 
 def _reply(policy: "Policy", example: Example, label: str) -> None:

@@ -54,7 +54,9 @@ def keys_of(s: Settings, method: Any) -> dict[str, str]:
     theirs = users_files(s, method)
     known = [statement for path in sorted(_CORE) + theirs for statement in _statements(path)]
     effects = [statement for statement in known if statement.is_effect]
-    tasks = [*s.task, *["custom", "clock", "counting", "jigsaw"] * bool(s.paths("retention"))]  # whose verifiers judge
+    tasks = list(s.task)
+    if s.paths("retention"):  # any of these verifiers may judge a user's prior questions
+        tasks += ["custom", "clock", "counting", "jigsaw"]
 
     of_tasks = _behind(_task_functions(s), [f"TASKS[{task}]" for task in tasks], known)
     of_method = _behind([method.collect, method.loss], [f"METHODS[{s.method}]"], known)
@@ -71,7 +73,8 @@ def keys_of(s: Settings, method: Any) -> dict[str, str]:
 
     # An optional folder counts whole, with what it needs of the core.
     imported = {module.split(".")[0] for statement in whole if statement not in always for module in statement.modules}
-    for folder in filter({*optional_folders(s), *imported}.__contains__, OPTIONAL):
+    used = {*optional_folders(s), *imported}
+    for folder in (folder for folder in OPTIONAL if folder in used):
         own = [statement for path in sorted(keys.ours(f"{folder}/*")) for statement in _statements(path)]
         found[folder] = _key(_reached(own, [statement for statement in known if statement.path in _CORE] + own))
     return found
@@ -102,10 +105,12 @@ def _reached(start: Sequence[Statement], known: Sequence[Statement]) -> dict[Sta
             continue
         found.add(statement)
         for other in flatten(defining.get(name, ()) for name in statement.names):
-            waiting += [other] * (other.path == statement.path)
+            if other.path == statement.path:
+                waiting.append(other)
         for other in flatten(defining.get(name, ()) for name in statement.borrowed):
             is_in_view = other.path in _OURS or statement.path not in _OURS  # our code knows nothing of the user's
-            waiting += [other] * (other.path != statement.path and is_in_view)
+            if other.path != statement.path and is_in_view:
+                waiting.append(other)
     return dict.fromkeys(statement for statement in known if statement in found)
 
 

@@ -80,9 +80,9 @@ def show_signs(rollouts: Sequence[Rollout]) -> None:
 
 def show_repair(rollouts: Sequence[Rollout]) -> None:
     repaired = [rollout for rollout in rollouts if rollout.outcome == "repaired"]
-    for rollout in repaired[:1]:
+    if repaired:
         say(f"The first of {len(repaired)} repairs, from the wrong draft to its revision:")
-        show_diff(rollout.draft, str(rollout.revision))
+        show_diff(repaired[0].draft, str(repaired[0].revision))
 
 
 def repair_remedy(s: Settings) -> str:

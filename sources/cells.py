@@ -218,10 +218,8 @@ _OF_THE_REPLY = re.compile(
     r"\b(?:think|thought|reason|answer|respon|reply|output|format|enclos|wrap|put\b)", re.IGNORECASE
 )
 _INLINE_IMAGE = re.compile(r"(?:Picture \d\d?: ?)?(?:<img>|<\|vision_start\|>)([^<]+)(?:</img>|<\|vision_end\|>)")
-# Or a place in a picture
-OTHER_MEDIA = re.compile(
-    r"<(?:video|audio|ref-object|bbox|ref|box)>|<\|box_start\|>|\b(?:bbox|point)_2d\b"
-)  # or a place
+# A video, a sound, or a place in a picture
+OTHER_MEDIA = re.compile(r"<(?:video|audio|ref-object|bbox|ref|box)>|<\|box_start\|>|\b(?:bbox|point)_2d\b")
 
 
 def inline_images(text: str) -> tuple[str, list[str]]:

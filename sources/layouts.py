@@ -116,7 +116,7 @@ def _keep_together(source: Path, rows: Sequence[Row], names: columns.Names) -> N
     found = Counter(column for column, _ in {pair for row in rows for pair in row.get("ids", {}).items()})
     fitting = [column for column in sorted(found) if is_of_things(column)]
     if "group" in names.replaced:
-        fitting = ["group"] * ("group" in found)
+        fitting = ["group"] if "group" in found else []
     if column := min(fitting, key=found.__getitem__, default=None):
         names.uses["group"][column] = None
         name = names.own[column]
@@ -411,7 +411,8 @@ def _is_whole_answer(r: _Reading, reply: str) -> bool:
 def _reason_to_leave_out(r: _Reading) -> str | None:
     """Public sets mix in rows of text alone, copies of a row with its options turned, and tests with no answers."""
     history = cells.written_out(r.cells.get("history"))
-    verdict = r.first("kto_tag", *["label"] * bool(r.replies.keys() - {"solution"}))
+    has_reply = r.replies.keys() - {"solution"}  # beside a solution alone, a label is the answer
+    verdict = r.first("kto_tag", "label") if has_reply else r.first("kto_tag")
     if None in r.roles:
         return "they have a turn whose role is not system, user or assistant"
     if "assistant" in r.roles[:-1] or (history and isinstance(history, list)):
